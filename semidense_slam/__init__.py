@@ -1,0 +1,1 @@
+"""Real-time semi-dense stereo SLAM."""

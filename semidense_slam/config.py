@@ -1,0 +1,22 @@
+"""The tuning tree. Calibration is not part of it."""
+
+from dataclasses import dataclass, field
+
+from semidense_slam.graph.config import GraphConfig
+from semidense_slam.mapping.config import MappingConfig
+from semidense_slam.odometry.config import OdometryConfig
+from semidense_slam.parameters import ParameterGroup, parameter
+
+MODES = ("slam", "odometry", "features", "direct")
+
+
+@dataclass(frozen=True)
+class Config(ParameterGroup):
+    mode: str = parameter(
+        "slam",
+        "`slam` is the whole method, `odometry` closes no loops, `features` and `direct` use only that half.",
+        choices=MODES,
+    )
+    odometry: OdometryConfig = field(default_factory=OdometryConfig)
+    mapping: MappingConfig = field(default_factory=MappingConfig)
+    graph: GraphConfig = field(default_factory=GraphConfig)

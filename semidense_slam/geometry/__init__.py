@@ -1,0 +1,1 @@
+"""Private: rigid motions, lens models and the stereo rig."""

@@ -1,0 +1,1 @@
+"""Private: loop closure, the pose graph and the map."""

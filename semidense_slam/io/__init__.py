@@ -1,0 +1,1 @@
+"""Private: everything that reads or writes a file."""

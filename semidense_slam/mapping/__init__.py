@@ -1,0 +1,1 @@
+"""Private: depth maps of keyframes and the motion between them."""

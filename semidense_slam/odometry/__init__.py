@@ -1,0 +1,1 @@
+"""Private: the pose of every frame, from features."""

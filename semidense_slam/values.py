@@ -1,0 +1,101 @@
+"""What the stages hand to each other. Values are never changed once made.
+
+`cam` is the rectified left camera (x right, y down, z forward); `odom` is `cam` at the first frame. A
+keyframe is known by its stamp. Uncertainties follow the convention of `geometry.se3`.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from semidense_slam.arrays import Array, Image, Pose
+
+# One feature seen in one keyframe. `id` is the same in every keyframe that sees the feature. The weights are
+# the information matrix of (u, v) and the information of the disparity, which is 0 where none was measured.
+TRACK_DTYPE = np.dtype(
+    [("id", "<u4")]
+    + [(name, "<f4") for name in ("u", "v", "disparity", "weight_uu", "weight_uv", "weight_vv", "weight_d")]
+)
+
+
+@dataclass(frozen=True, eq=False)
+class StereoFrame:
+    stamp_ns: int
+    left: Image
+    right: Image
+
+
+@dataclass(frozen=True, eq=False)
+class TrackedFrame:
+    """The odometry of one frame.
+
+    While tracking is lost the pose coasts on the last velocity and the covariance is large. Tracking resumes
+    in a new `segment`, with a keyframe, and `T_odom_cam` stays continuous.
+    """
+
+    stamp_ns: int
+    T_odom_cam: Pose
+    covariance: Array  # 6 × 6, of the motion since the previous frame
+    tracked: bool
+    segment: int
+    inliers: int
+
+
+@dataclass(frozen=True, eq=False)
+class KeyframeCandidate:
+    """A frame that odometry chose for mapping."""
+
+    stamp_ns: int
+    segment: int
+    left: Image
+    right: Image
+    T_odom_cam: Pose
+    covariance: Array  # 6 × 6, of the motion since the previous candidate
+    tracks: Array  # of TRACK_DTYPE
+
+
+@dataclass(frozen=True, eq=False)
+class DepthMap:
+    """float32 images, both 0 where depth is unknown."""
+
+    inverse_depth: Array  # 1/m
+    variance: Array  # 1/m²
+
+
+@dataclass(frozen=True, eq=False)
+class Constraint:
+    """A measured motion between two keyframes."""
+
+    from_ns: int
+    to_ns: int
+    T_from_to: Pose
+    information: Array  # 6 × 6
+
+
+@dataclass(frozen=True, eq=False)
+class Keyframe:
+    """A mapped keyframe.
+
+    `constraints` join consecutive keyframes of the segment, oldest first, and end at this one; the first
+    keyframe of a segment has none. Each replaces any earlier constraint between the same two keyframes.
+    """
+
+    stamp_ns: int
+    segment: int
+    image: Image
+    depth: DepthMap
+    T_odom_cam: Pose  # as odometry gave it
+    constraints: tuple[Constraint, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    stamps_ns: Array  # int64 (n,)
+    poses: Array  # (n, 4, 4)
+    tracked: Array | None = None  # bool (n,), where known
+
+
+@dataclass(frozen=True, eq=False)
+class PointCloud:
+    points: Array  # float32 (n, 3)
+    intensities: Array  # uint8 (n,)
