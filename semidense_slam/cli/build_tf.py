@@ -32,7 +32,8 @@ find_package(rosidl_default_generators REQUIRED)
 find_package(geometry_msgs REQUIRED)
 # The wheels export include paths of the machine that built them.
 foreach(package geometry_msgs std_msgs builtin_interfaces)
-  set_target_properties(${package}::${package}__rosidl_generator_py PROPERTIES INTERFACE_INCLUDE_DIRECTORIES "")
+  set_target_properties(${package}::${package}__rosidl_generator_py
+    PROPERTIES INTERFACE_INCLUDE_DIRECTORIES "")
 endforeach()
 rosidl_generate_interfaces(tf2_msgs msg/TFMessage.msg DEPENDENCIES geometry_msgs)
 ament_package()
