@@ -1,0 +1,5 @@
+import sys
+
+from semidense_slam.cli import main
+
+sys.exit(main())

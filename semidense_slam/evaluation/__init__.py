@@ -1,0 +1,1 @@
+"""Private: errors against the truth, and plots."""
