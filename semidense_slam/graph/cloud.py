@@ -1,0 +1,62 @@
+"""Point clouds of one keyframe and of the map."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from semidense_slam.arrays import Array, Pose
+from semidense_slam.geometry import se3
+from semidense_slam.geometry.rig import StereoRig
+from semidense_slam.graph.config import GraphConfig
+from semidense_slam.graph.store import Store
+from semidense_slam.graph.views import pack_pixels
+from semidense_slam.values import DepthMap, Keyframe, PointCloud
+
+
+def clean_pixels(depth: DepthMap, max_sigma: float) -> Array:
+    """The mask of the pixels whose depth is good enough to show."""
+    return (depth.inverse_depth > 0) & (depth.variance <= np.square(max_sigma * depth.inverse_depth))
+
+
+def keyframe_cloud(rig: StereoRig, keyframe: Keyframe) -> PointCloud:
+    """In the keyframe's camera frame."""
+    pixels = pack_pixels(keyframe, clean_pixels(keyframe.depth, GraphConfig.cloud_depth_sigma))
+    return PointCloud(pixel_points(rig, pixels), pixels["intensity"].copy())
+
+
+def pixel_points(rig: StereoRig, pixels: Array) -> Array:
+    u, v, inverse_depth = (pixels[name].astype(np.float32) for name in ("u", "v", "inverse_depth"))
+    return rig.unproject(u, v, inverse_depth).astype(np.float32, copy=False)
+
+
+class MapCloud:
+    """Joins the clouds of keyframes. It remembers its samples, so that a live view rereads nothing."""
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._samples: dict[int, tuple[int, Array]] = {}  # by vertex: the quota, and pixels up to it
+
+    def build(self, rig: StereoRig, poses: Mapping[int, Pose], max_points: int) -> PointCloud:
+        vertices = _thinned(np.array(list(poses), int), max_points).tolist()
+        quota = max_points // max(len(vertices), 1)
+        samples = [self._sample(vertex, quota) for vertex in vertices]
+        total = sum(map(len, samples))
+        cloud = PointCloud(np.empty((total, 3), np.float32), np.empty(total, np.uint8))
+        start = 0
+        for vertex, pixels in zip(vertices, samples, strict=True):
+            end = start + len(pixels)
+            cloud.points[start:end] = se3.transform(poses[vertex], pixel_points(rig, pixels))
+            cloud.intensities[start:end] = pixels["intensity"]
+            start = end
+        return cloud
+
+    def _sample(self, vertex: int, quota: int) -> Array:
+        held, pixels = self._samples.get(vertex, (0, np.empty(0)))
+        sample = _thinned(pixels if held >= quota else self._store.cloud(vertex), quota)
+        if not quota <= held <= 2 * quota:
+            self._samples[vertex] = quota, sample
+        return sample
+
+
+def _thinned(values: Array, count: int) -> Array:
+    return values if len(values) <= count else values.take(np.arange(count) * len(values) // count)

@@ -1,0 +1,170 @@
+"""Vertices and edges: growing, merging, optimising and thinning them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from semidense_slam.arrays import Array, Pose
+from semidense_slam.geometry import se3
+from semidense_slam.graph.edges import Edge
+from semidense_slam.graph.optimizer import optimize
+
+# Edges tie the vertices of a `segment` together. The segments of a `part` share a frame, if only through
+# odometry that coasted. Each is named after its first vertex. `depth_m` is the median depth of the scene,
+# and a vertex that is `kept` has a view in the store.
+VERTEX_DTYPE = np.dtype(
+    [("pose", "f8", (4, 4)), ("segment", "i4"), ("part", "i4"), ("depth_m", "f4"), ("kept", "?")], align=True
+)
+
+Pair = tuple[int, int]
+
+
+@dataclass(frozen=True, eq=False)
+class GraphChanges:
+    """Rows of VERTEX_DTYPE and edges, each None where it was removed."""
+
+    vertices: Mapping[int, np.void | None]
+    edges: Mapping[Pair, Edge | None]
+
+
+class PoseGraph:
+    """Vertices are numbered in order of arrival, and every edge runs from the older to the newer."""
+
+    def __init__(self, saved: GraphChanges | None = None, frozen: bool = False) -> None:
+        """With `frozen`, the saved vertices and the edges between them stay as they are."""
+        saved = saved or GraphChanges({}, {})
+        self.size = max(saved.vertices, default=-1) + 1
+        self.first_free = self.size if frozen else 0
+        self._rows = np.zeros(self.size + 256, VERTEX_DTYPE)
+        self.neighbours: dict[int, dict[int, Edge]] = {}
+        self.edges: dict[Pair, Edge] = {}
+        self._changed_vertices: set[int] = set()
+        self._changed_edges: set[Pair] = set()
+        # For each eliminated vertex, its neighbours then, and T_neighbour_vertex times their weights.
+        self._eliminated: list[tuple[int, list[int], Array]] = []
+        for vertex, row in saved.vertices.items():
+            self._rows[vertex] = row
+            self.neighbours[vertex] = {}
+        for edge in filter(None, saved.edges.values()):
+            self.set_edge(edge)
+        self.mark_saved()
+
+    @property
+    def rows(self) -> Array:
+        return self._rows[: self.size]
+
+    @property
+    def poses(self) -> Array:
+        """T_map_cam by vertex. Only `all_poses` is right for eliminated ones."""
+        return self._rows["pose"][: self.size]
+
+    def add_vertex(self, pose: Pose, depth_m: float, segment: int | None, part: int | None) -> int:
+        """None starts a new segment or part."""
+        vertex = self.size
+        if vertex == len(self._rows):
+            self._rows = np.concatenate([self._rows, np.zeros(vertex // 2, VERTEX_DTYPE)])
+        segment, part = (vertex if label is None else label for label in (segment, part))
+        self._rows[vertex] = (pose, segment, part, depth_m, False)
+        self.size += 1
+        self.neighbours[vertex] = {}
+        self._changed_vertices.add(vertex)
+        return vertex
+
+    def set_pose(self, vertex: int, pose: Pose) -> None:
+        self.poses[vertex] = pose
+        self._changed_vertices.add(vertex)
+
+    def set_kept(self, vertex: int, kept: bool) -> None:
+        self.rows["kept"][vertex] = kept
+        self._changed_vertices.add(vertex)
+
+    def set_edge(self, edge: Edge) -> None:
+        self.edges[edge.pair] = edge
+        self.neighbours[edge.source][edge.target] = self.neighbours[edge.target][edge.source] = edge
+        self._changed_edges.add(edge.pair)
+
+    def add_edge(self, edge: Edge) -> None:
+        """Add a measurement to what is known of its two vertices."""
+        known = self.edges.get(edge.pair)
+        self.set_edge(known.fused(edge) if known else edge)
+
+    def remove_edge(self, edge: Edge) -> None:
+        del self.edges[edge.pair]
+        del self.neighbours[edge.source][edge.target], self.neighbours[edge.target][edge.source]
+        self._changed_edges.add(edge.pair)
+
+    def between(self, source: int, target: int) -> Pose:
+        return se3.between(self.poses[source], self.poses[target])
+
+    def is_tied(self, first: int, second: int) -> bool:
+        return bool(self.rows["segment"][first] == self.rows["segment"][second])
+
+    def merge(self, edge: Edge) -> None:
+        """Move the younger of the edge's two segments, or parts, to where the edge puts it."""
+        rows = self.rows
+        label = "segment" if rows["part"][edge.source] == rows["part"][edge.target] else "part"
+        edge = edge.towards(max(edge.pair, key=lambda vertex: rows[label][vertex]))
+        T_new_old = self.poses[edge.source] @ edge.T_source_target @ se3.inverse(self.poses[edge.target])
+        moved = np.flatnonzero(rows[label] == rows[label][edge.target])
+        self.poses[moved] = se3.normalized(T_new_old) @ self.poses[moved]
+        for name in ("segment", "part"):
+            rows[name][rows[name] == rows[name][edge.target]] = rows[name][edge.source]
+        self._changed_vertices.update(vertex for vertex in moved.tolist() if vertex in self.neighbours)
+
+    def optimize(self, member: int) -> None:
+        """Optimise the segment of this vertex. Its oldest vertex stays in place."""
+        inside = (self.rows["segment"] == self.rows["segment"][member]).tolist()
+        edges = [e for e in self.edges.values() if e.target >= self.first_free and inside[e.target]]
+        vertices = sorted({vertex for edge in edges for vertex in edge.pair})
+        if edges:
+            poses = self.poses
+            fixed = range(max(self.first_free, vertices[0] + 1))
+            for vertex, pose in optimize({v: poses[v] for v in vertices}, edges, fixed).items():
+                poses[vertex] = pose
+            self._changed_vertices.update(vertices)
+
+    def eliminate(self, vertex: int) -> None:
+        """Take a vertex out, and hand what its edges say to its neighbours.
+
+        This is Gaussian elimination, exact for two neighbours. With more, each is joined only to the two
+        strongest older ones, so that the graph stays sparse.
+        """
+        edges = [edge for _, edge in sorted(self.neighbours[vertex].items())]
+        for edge in edges:
+            self.remove_edge(edge)
+        del self.neighbours[vertex]
+        self._changed_vertices.add(vertex)
+        if not edges:
+            return
+        inward = [edge.towards(vertex) for edge in edges]
+        weights = np.array([edge.strength for edge in inward])
+        weights /= weights.sum()
+        for newer, edge in enumerate(inward):
+            if edge.source >= self.first_free:
+                for older in np.argsort(-weights[:newer], kind="stable")[:2]:
+                    joined = inward[older].then(edge.towards(edge.source))
+                    self.add_edge(joined.weighted(weights[older] + weights[newer]))
+        shares = np.array([edge.T_source_target for edge in inward]) * weights[:, None, None]
+        self._eliminated.append((vertex, [edge.source for edge in inward], shares))
+
+    def all_poses(self) -> Array:
+        """T_map_cam by vertex, where each eliminated one follows the neighbours that it had.
+
+        Those are weighted means of matrices, and so only nearly rigid.
+        """
+        poses = self.poses.copy()
+        for vertex, neighbours, shares in reversed(self._eliminated):
+            poses[vertex] = np.einsum("nij,njk->ik", poses[neighbours], shares)
+        return poses
+
+    def changes(self) -> GraphChanges:
+        """All since `mark_saved`."""
+        return GraphChanges(
+            {v: self._rows[v] if v in self.neighbours else None for v in sorted(self._changed_vertices)},
+            {pair: self.edges.get(pair) for pair in sorted(self._changed_edges)},
+        )
+
+    def mark_saved(self) -> None:
+        self._changed_vertices.clear()
+        self._changed_edges.clear()
