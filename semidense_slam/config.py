@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from rectify_nodelet.config import RectifyConfig
 from semidense_slam.graph.config import GraphConfig
 from semidense_slam.mapping.config import MappingConfig
 from semidense_slam.odometry.config import OdometryConfig
@@ -17,6 +18,7 @@ class Config(ParameterGroup):
         "`slam` is the whole method, `odometry` closes no loops, `features` and `direct` use only that half.",
         choices=MODES,
     )
+    rectify: RectifyConfig = field(default_factory=RectifyConfig)
     odometry: OdometryConfig = field(default_factory=OdometryConfig)
     mapping: MappingConfig = field(default_factory=MappingConfig)
     graph: GraphConfig = field(default_factory=GraphConfig)

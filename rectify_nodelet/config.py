@@ -1,0 +1,25 @@
+"""Settings of the rectifier."""
+
+from dataclasses import dataclass
+
+from semidense_slam.parameters import ParameterGroup, parameter
+
+
+@dataclass(frozen=True)
+class RectifyConfig(ParameterGroup):
+    downsample: int = parameter(
+        0,
+        "Divide the image's sides by this. 0 keeps them, but brings a large fisheye to about 640 px.",
+        0,
+        16,
+    )
+    field_of_view_deg: float = parameter(
+        0.0, "Horizontal field of view. 0 takes the widest that both cameras fill, up to 100°.", 0.0, 160.0
+    )
+    bit_depth: int = parameter(
+        0, "Bits that a 16-bit image really holds. 0 detects them from the brightest value so far.", 0, 16
+    )
+    online_extrinsics: bool = parameter(False, "Follow the cameras' relative pose on a rig that flexes.")
+    check_images: bool = parameter(
+        True, "Look in the first frames for swapped cameras and for rows that don't line up."
+    )

@@ -1,0 +1,43 @@
+"""Basalt's `calibration.json`."""
+
+from typing import Any
+
+import numpy as np
+
+from semidense_slam.arrays import Pose
+from semidense_slam.errors import SlamError
+from semidense_slam.geometry import lenses, se3
+from semidense_slam.geometry.calibration import Camera, StereoCalibration
+from semidense_slam.io.calibration import fields
+from semidense_slam.io.calibration.fields import Tree
+
+
+def from_tree(tree: Tree, cameras: tuple[int, int]) -> StereoCalibration:
+    poses, models, sizes = (
+        fields.entry(tree["value0"], key) for key in ("T_imu_cam", "intrinsics", "resolution")
+    )
+    if not all(isinstance(each, list) and len(each) == len(poses) for each in (poses, models, sizes)):
+        raise SlamError("'T_imu_cam', 'intrinsics' and 'resolution' must be lists with one entry a camera.")
+    fields.check_pair(cameras, list(range(len(poses))))
+    left, right = (
+        Camera(_lens(models[index]), *fields.whole(*fields.numbers({"size": sizes[index]}, "size", 2)))
+        for index in cameras
+    )
+    T_body_left, T_body_right = (_pose(poses[index]) for index in cameras)
+    return StereoCalibration(left, right, se3.between(T_body_left, T_body_right), T_body_left)
+
+
+def _lens(tree: Any) -> lenses.Lens:
+    name, values = fields.entry(tree, "camera_type"), fields.entry(tree, "intrinsics")
+    fx, fy, cx, cy = (fields.number(values, key) for key in ("fx", "fy", "cx", "cy"))
+    if name == "ucm":
+        return lenses.ExtendedUnified(fx, fy, cx, cy, (fields.number(values, "alpha"), 1.0))
+    model = lenses.Rational if name == "pinhole-radtan8" else fields.lens_model(name)
+    return model(fx, fy, cx, cy, tuple(fields.number(values, key) for key in model.coefficient_names))
+
+
+def _pose(tree: Any) -> Pose:
+    values = np.array([fields.number(tree, key) for key in ("qx", "qy", "qz", "qw", "px", "py", "pz")])
+    if abs(np.linalg.norm(values[:4]) - 1) > 5e-3:
+        raise SlamError("A quaternion in 'T_imu_cam' does not have length 1. Check its numbers.")
+    return se3.from_quaternion(values[:4], values[4:])

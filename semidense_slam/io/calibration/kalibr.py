@@ -1,0 +1,64 @@
+"""Kalibr's camchain, and EuRoC's `sensor.yaml`, which describes a camera in the same words."""
+
+import re
+
+import numpy as np
+
+from semidense_slam.arrays import Pose
+from semidense_slam.errors import SlamError
+from semidense_slam.geometry import lenses, se3
+from semidense_slam.geometry.calibration import Camera, StereoCalibration
+from semidense_slam.io.calibration import fields
+from semidense_slam.io.calibration.fields import Tree
+
+# How many of the model's coefficients stand before fx in `intrinsics`.
+_LEADING = {lenses.Lens: 0, lenses.Omnidirectional: 1, lenses.DoubleSphere: 2, lenses.ExtendedUnified: 2}
+
+
+def chain_cameras(tree: Tree) -> list[int]:
+    return sorted(int(key[3:]) for key in tree if re.fullmatch(r"cam\d{1,2}", str(key)))
+
+
+def from_chain(tree: Tree, cameras: tuple[int, int]) -> StereoCalibration:
+    fields.check_pair(cameras, chain_cameras(tree))
+    left, right = (fields.entry(tree, f"cam{index}") for index in cameras)
+    left_camera, right_camera = camera(left), camera(right)
+    T_body_left, T_body_right = _body_pose(left), _body_pose(right)
+    first, last = sorted(cameras)
+    links = [fields.entry(tree, f"cam{index + 1}") for index in range(first, last)]
+    chained = all(isinstance(link, dict) and "T_cn_cnm1" in link for link in links)
+    if T_body_left is not None and T_body_right is not None and not chained:
+        T_left_right = se3.between(T_body_left, T_body_right)
+    else:
+        T_last_first = np.eye(4)
+        for link in links:
+            T_last_first = fields.pose(link, "T_cn_cnm1") @ T_last_first
+        T_left_right = se3.inverse(T_last_first) if cameras[0] == first else T_last_first
+    return StereoCalibration(left_camera, right_camera, T_left_right, T_body_left)
+
+
+def from_sensors(left: Tree, right: Tree) -> StereoCalibration:
+    T_body_left, T_body_right = fields.pose(left, "T_BS"), fields.pose(right, "T_BS")
+    return StereoCalibration(camera(left), camera(right), se3.between(T_body_left, T_body_right), T_body_left)
+
+
+def camera(tree: Tree) -> Camera:
+    size = fields.whole(*fields.numbers(tree, "resolution", 2))
+    projection = fields.lens_model(tree.get("camera_model"))
+    leading = _LEADING.get(projection, 0)
+    *coefficients, fx, fy, cx, cy = fields.numbers(tree, "intrinsics", leading + 4).tolist()
+    distortion = fields.lens_model(tree.get("distortion_model"))
+    key = "distortion_coefficients" if "distortion_coefficients" in tree else "distortion_coeffs"
+    if distortion is not lenses.Lens or tree.get(key):
+        coefficients += fields.numbers(tree, key, 0, 4, 5, 8).tolist()
+    if projection is lenses.Omnidirectional and distortion not in (lenses.Lens, lenses.RadialTangential):
+        raise SlamError(f"An omni camera has radtan distortion or none, not {distortion.model}.")
+    K = np.array([fx, 0, cx, 0, fy, cy, 0, 0, 1])
+    model = distortion if projection is lenses.Lens else projection
+    return Camera(fields.lens_from_matrix(model, K, np.array(coefficients)), *size)
+
+
+def _body_pose(tree: Tree) -> Pose | None:
+    if "T_cam_imu" in tree:
+        return se3.inverse(fields.pose(tree, "T_cam_imu"))
+    return fields.pose(tree, "T_imu_cam") if "T_imu_cam" in tree else None  # as OpenVINS writes it
