@@ -1,0 +1,57 @@
+"""Writes a scene as a EuRoC folder."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+import cv2
+
+from semidense_slam.arrays import Pose
+from semidense_slam.geometry import se3
+from semidense_slam.io import atomic
+from semidense_slam.io.trajectories import write_euroc
+from semidense_slam.simulation.optics import Optics
+from semidense_slam.simulation.paths import T_BODY_CAM
+from semidense_slam.simulation.scene import Scene
+from semidense_slam.values import StereoFrame, Trajectory
+
+# Compression would only halve these noisy images, and make them ten times as slow to write and read.
+_STORED_PNG = [cv2.IMWRITE_PNG_COMPRESSION, 0]
+if hasattr(cv2, "IMWRITE_PNG_FILTER"):
+    _STORED_PNG += [cv2.IMWRITE_PNG_FILTER, cv2.IMWRITE_PNG_FILTER_NONE]
+
+
+def write_sequence(folder: Path, scene: Scene, frames: Iterable[StereoFrame]) -> None:
+    """`folder`/mav0 appears once it is complete. `frames` are the scene's, behind a progress bar if wanted."""
+    with atomic.replacing(folder / "mav0") as draft:
+        rig, truth = scene.cameras, scene.truth
+        index = "#timestamp [ns],filename\n" + "".join(f"{stamp},{stamp}.png\n" for stamp in truth.stamps_ns)
+        sides = ("cam0", rig.left, T_BODY_CAM), ("cam1", rig.right, T_BODY_CAM @ rig.T_left_right)
+        for name, optics, T_body_cam in sides:
+            (draft / name / "data").mkdir(parents=True)
+            (draft / name / "data.csv").write_text(index)
+            (draft / name / "sensor.yaml").write_text(_sensor_yaml(optics, T_body_cam, rig.rate_hz))
+        body = Trajectory(truth.stamps_ns, truth.poses @ se3.inverse(T_BODY_CAM))
+        write_euroc(draft / "state_groundtruth_estimate0" / "data.csv", body)
+        for frame in frames:
+            for name, image in (("cam0", frame.left), ("cam1", frame.right)):
+                encoded = cv2.imencode(".png", image, _STORED_PNG)[1]
+                (draft / name / "data" / f"{frame.stamp_ns}.png").write_bytes(encoded.data)
+
+
+def _sensor_yaml(optics: Optics, T_body_cam: Pose, rate_hz: float) -> str:
+    def numbers(values: Iterable[float]) -> str:
+        return "[" + ", ".join(f"{value:.12f}" for value in values) + "]"
+
+    return f"""sensor_type: camera
+comment: rendered by semidense-slam
+T_BS:
+  cols: 4
+  rows: 4
+  data: {numbers(T_body_cam.ravel())}
+rate_hz: {rate_hz}
+resolution: [{optics.width}, {optics.height}]
+camera_model: pinhole
+intrinsics: {numbers([optics.fx, optics.fy, optics.cx, optics.cy])}
+distortion_model: {"equidistant" if optics.fisheye else "radial-tangential"}
+distortion_coefficients: {numbers(optics.distortion)}
+"""

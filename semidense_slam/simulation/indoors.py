@@ -1,0 +1,91 @@
+"""A furnished room, a hall, and corridors that look alike."""
+
+import numpy as np
+
+from semidense_slam.arrays import Array
+from semidense_slam.simulation.textures import CLUTTER, GRAIN
+from semidense_slam.simulation.world import Layer, Material, WorldBuilder, moved
+
+CORRIDOR_CORNERS = np.array([-7 - 3.5j, 7 - 3.5j, 7 + 3.5j, -7 + 3.5j])  # of the middle line
+
+
+def _materials(size: float) -> tuple[Material, Material, Material, Material]:
+    """Wall, floor, printed and nearly blank surfaces, for a room `size` times the usual."""
+    return (
+        Material(0.7, Layer(CLUTTER, 0.011 * size, 0.5), Layer(GRAIN, 0.005 * size, 0.2)),
+        Material(0.45, Layer(CLUTTER, 0.012 * size, 0.5), Layer(GRAIN, 0.005 * size, 0.5)),
+        Material(0.58, Layer(CLUTTER, 0.006 * size, 0.8), Layer(CLUTTER, 0.0035 * size, 0.25)),
+        Material(0.7, Layer(GRAIN, 0.02 * size, 0.04), Layer(GRAIN, 0.004 * size, 0.03)),
+    )
+
+
+def room(rng: np.random.Generator, size: float = 1.0) -> Array:
+    """10 × 9 × 3.6 m, times `size`. Furniture leaves a ring free, from 1.1 m to 3.2 m off the middle."""
+    world = WorldBuilder(rng)
+    wall, floor, printed, blank = _materials(size)
+    half_x, half_y, height = 5 * size, 4.5 * size, 3.6 * size
+    world.box((0, 0, -0.01), (2 * half_x, 2 * half_y, height), 0, wall, inside=True)
+    world.panel((-half_x, -half_y, 0), (2 * half_x, 0, 0), (0, 2 * half_y, 0), floor)
+
+    def put(
+        xy: complex, z: float, extent: tuple[float, float, float], yaw: float, material: Material
+    ) -> None:
+        world.box(size * np.array([xy.real, xy.imag, z]), size * np.array(extent), yaw, material)
+
+    for side, (distance, reach) in enumerate(((5, 4.5), (4.5, 5)) * 2):
+        outwards, yaw = 1j**side, side * np.pi / 2
+        put(outwards * complex(distance, rng.uniform(-2.5, 2.5)), 0, (0.06, 2.4, 3.0), yaw, blank)
+        for index, along in enumerate(np.linspace(-reach + 0.9, reach - 0.9, 6) + rng.uniform(-0.3, 0.3, 6)):
+            if rng.random() < 0.6:  # a poster
+                extent = (0.08 + 0.01 * index, rng.uniform(0.5, 1.2), rng.uniform(0.5, 1.1))
+                put(outwards * complex(distance, along), rng.uniform(1.1, 2.1), extent, yaw, printed)
+            z, footprint = 0.0, rng.uniform((0.4, 0.5), (0.8, 1.2))
+            xy = outwards * complex(distance - rng.uniform(0.45, 0.8), along)
+            for _ in range(rng.integers(0, 4)):  # a stack of boxes
+                tall = rng.uniform(0.3, 0.8)
+                material = (printed, printed, floor, blank)[rng.integers(4)]
+                put(xy, z, (footprint[0], footprint[1], tall), yaw + rng.uniform(-0.5, 0.5), material)
+                z, footprint = z + tall, footprint * rng.uniform(0.6, 0.9)
+        stand = size * outwards * complex(distance - 1.2, rng.uniform(-3, 3))
+        world.column((stand.real, stand.imag, 0), 0.03 * size, height, floor)
+        put(complex(0, 2.2 * side - 3.3), 3.3, (10, 0.2, 0.29), 0, wall)  # a beam
+    world.column((0.4 * size, 0.2 * size, 0), 0.25 * size, height, printed)
+    put(-0.4 - 0.2j, 0, (1.0, 0.8, 0.8), rng.uniform(0, 3), printed)
+    world.foliage(size * np.array([-0.4, -0.2, 1.2]), 0.4 * size, 12, floor)
+    return world.faces()
+
+
+def walker(rng: np.random.Generator, size: float = 1.0) -> Array:
+    """Someone with a boldly printed coat, which attracts features."""
+    world = WorldBuilder(rng)
+    printed = _materials(size)[2]
+    world.box((0, 0, 0), size * np.array([0.3, 0.5, 1.45]), 0, printed)
+    world.column((0, 0, 1.45 * size), 0.11 * size, 0.27 * size, printed)
+    return world.faces()
+
+
+def corridors(rng: np.random.Generator) -> Array:
+    """A ring whose two long corridors are exact copies, and whose short ones share their posters."""
+    wall, floor, printed, _ = _materials(1.0)
+
+    def corridor(length: float, offset: float, seed: int, poster_seed: int) -> Array:
+        """Along x at y = -offset, with the corner at its far end."""
+        world, half = WorldBuilder(np.random.default_rng(seed)), length / 2
+        world.panel((half + 1.2, -offset - 1.2, 0), (-length - 2.4, 0, 0), (0, 0, 2.8), wall)
+        world.panel((1.2 - half, 1.2 - offset, 0), (length - 2.4, 0, 0), (0, 0, 2.8), wall)
+        world.panel((1.2 - half, -offset - 1.2, 0), (length, 0, 0), (0, 2.4, 0), floor)
+        world.panel((1.2 - half, -offset - 1.2, 2.8), (0, 2.4, 0), (length, 0, 0), wall)
+        for x in np.arange(2.2 - half, half - 1.5, 2.0):
+            for y in (-offset - 1.2, 1.2 - offset):
+                world.rng = np.random.default_rng(poster_seed)
+                world.box((x, y, 0.9), (1.0, 0.16, 1.2), 0, printed)
+        return world.faces()
+
+    long_seed, first_seed, second_seed, poster_seed = rng.integers(2**32, size=4)
+    parts = []
+    for side, seed in enumerate((long_seed, first_seed, long_seed, second_seed)):
+        turn = np.eye(4)
+        turn[:2, :2] = np.linalg.matrix_power([[0, -1], [1, 0]], side)
+        length, offset = (7, 7) if side % 2 else (14, 3.5)
+        parts.append(moved(corridor(length, offset, seed, poster_seed), turn))
+    return np.concatenate(parts)
