@@ -1,0 +1,30 @@
+"""`launch GRAPH name:=value…`."""
+
+import argparse
+
+from semidense_slam.errors import SlamError
+from semidense_slam.ros import starter
+from semidense_slam.ros.graphs import GRAPHS
+from semidense_slam.ros.graphs.plan import graph_module, make_plan
+from semidense_slam.ros.process import require_ros
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("graph", metavar="GRAPH", help=", ".join(GRAPHS))
+    parser.add_argument(
+        "assignments", nargs="*", metavar="name:=value", help="an argument of the graph, or a node parameter"
+    )
+    parser.add_argument("-s", "--show-args", action="store_true", help="list the graph's arguments")
+
+
+def main(args: argparse.Namespace) -> int:
+    if args.show_args:
+        for entry in graph_module(args.graph).Arguments().parameters():
+            print(f"{entry.name}:={entry.value}\n    {entry.description}")
+        return 0
+    for assignment in args.assignments:
+        if ":=" not in assignment:
+            raise SlamError(f"'{assignment}' sets no value. Write it as name:=value.")
+    plan = make_plan(args.graph, dict(assignment.split(":=", 1) for assignment in args.assignments))
+    require_ros()
+    return starter.run(plan)

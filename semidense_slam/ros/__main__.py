@@ -1,0 +1,7 @@
+"""`python -m semidense_slam.ros EXECUTABLE …` is `ros2 run semidense_slam EXECUTABLE …`."""
+
+import sys
+
+from semidense_slam.ros.process import main
+
+sys.exit(main(sys.argv[1], sys.argv[2:]))

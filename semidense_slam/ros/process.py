@@ -1,0 +1,132 @@
+"""The main function of every executable."""
+
+import contextlib
+import ctypes
+import fcntl
+import os
+import pkgutil
+import shlex
+import shutil
+import signal
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+from semidense_slam.errors import SlamError
+from semidense_slam.ros.settings import NODES
+from semidense_slam.share import share_path
+
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+_PROFILE_VARIABLES = ("FASTDDS_DEFAULT_PROFILES_FILE", "FASTRTPS_DEFAULT_PROFILES_FILE")
+_SHARED_MEMORY_BYTES = 72 << 20  # the profile's segment and ports
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
+
+def main(executable: str, arguments: Sequence[str] | None = None) -> int:
+    """Run one of `NODES`, or with `composed` those that the arguments name, upstream first.
+
+    Each of these may bring arguments of its own: `composed 'rectify --ros-args -r __ns:=/rear' pose_graph`.
+    """
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    for number in _STOP_SIGNALS:
+        signal.signal(number, signal.SIG_DFL)  # there is nothing to save yet, and a compiler cannot be asked
+    try:
+        ros_start = arguments.index("--ros-args") if "--ros-args" in arguments else len(arguments)
+        specs = [shlex.split(spec) for spec in arguments[:ros_start]]
+        if executable != "composed":
+            specs = [[executable]]
+        if not specs or any(spec[0] not in NODES for spec in specs):
+            raise SlamError(f"Name the nodes to run, of: {', '.join(NODES)}.")
+        require_ros()
+        classes = [pkgutil.resolve_name(NODES[spec[0]]) for spec in specs]
+        for prepare in dict.fromkeys(node_class.prepare for node_class in classes):
+            prepare()
+        _tune_process()
+        return _spin(classes, [spec[1:] for spec in specs], arguments[ros_start:])
+    except SlamError as error:
+        _tell(f"error: {error}")
+        return 2
+
+
+def require_ros() -> None:
+    try:
+        import rclpy  # noqa: F401
+    except ImportError as error:
+        raise SlamError(
+            f'ROS 2 is missing ({error}). Source a ROS install, or run: pip install "semidense-slam[ros]"'
+        ) from error
+
+
+def load_kernels() -> None:
+    """Of the processes that start together, one compiles and the others wait for its cache."""
+    from semidense_slam import warmup
+
+    with open(warmup.__file__) as lock:
+
+        def before_compiling(message: str) -> None:
+            _tell(message)
+            with contextlib.suppress(OSError):
+                fcntl.flock(lock, fcntl.LOCK_EX)
+
+        warmup.warm_up(before_compiling)
+
+
+def use_dds_profile() -> None:
+    """Fast DDS loses most large images with its default shared-memory segment of 512 KiB."""
+    if any(name in os.environ for name in _PROFILE_VARIABLES) or not os.path.isdir("/dev/shm"):
+        return
+    free = shutil.disk_usage("/dev/shm").free
+    if free < _SHARED_MEMORY_BYTES:
+        _tell(
+            f"warning: /dev/shm has {free >> 20} MiB free, but each process needs "
+            f"{_SHARED_MEMORY_BYTES >> 20} MiB to pass images without loss. Enlarge it (Docker: "
+            "--shm-size=1g or --ipc=host), or use composed:=true."
+        )
+        return
+    # Kilted renamed the variable, and complains about the old name.
+    is_before_kilted = os.environ.get("ROS_DISTRO", "kilted") < "kilted"
+    os.environ[_PROFILE_VARIABLES[is_before_kilted]] = str(share_path("config", "fastdds.xml"))
+
+
+def _tune_process() -> None:
+    use_dds_profile()
+    # Odometry takes the GIL back after every kernel; by default a busy thread would keep it for 5 ms.
+    sys.setswitchinterval(0.0002)
+    # glibc would map and unmap memory for every image, which doubles a subscriber's CPU time.
+    with contextlib.suppress(AttributeError):
+        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+        ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, 128 << 20)
+
+
+def _spin(classes: list[Any], own_arguments: list[list[str]], shared_arguments: list[str]) -> int:
+    import rclpy
+    from rclpy.executors import SingleThreadedExecutor
+    from rclpy.signals import SignalHandlerOptions
+
+    signals: list[int] = []
+    for number in _STOP_SIGNALS:
+        signal.signal(number, lambda number, _: signals.append(number))
+    try:
+        # rclpy's own handlers would shut the context down under the threads that still publish.
+        rclpy.init(args=shared_arguments, signal_handler_options=SignalHandlerOptions.NO)
+    except RuntimeError as error:
+        raise SlamError(f"ROS refuses the arguments {shlex.join(shared_arguments)}: {error}") from error
+    nodes: list[Any] = []
+    with contextlib.ExitStack() as cleanup:
+        cleanup.callback(rclpy.try_shutdown)
+        executor = SingleThreadedExecutor()
+        try:
+            for node_class, arguments in zip(classes, own_arguments, strict=True):
+                nodes.append(node_class(cli_args=arguments))
+                cleanup.callback(nodes[-1].destroy_node)
+                executor.add_node(nodes[-1])
+            while not signals and all(node.exit_status is None for node in nodes):
+                executor.spin_once(timeout_sec=0.1)
+        finally:
+            for node in nodes:
+                node.close()
+    return max(node.exit_status or 0 for node in nodes)
+
+
+def _tell(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)

@@ -1,0 +1,101 @@
+"""The nodes of the package, and their parameters beside the tuning tree."""
+
+import pkgutil
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from semidense_slam.parameters import Parameter, ParameterGroup, parameter
+
+NODES = {
+    "camera_driver": "camera_driver.node:CameraDriverNode",
+    "rectify": "rectify_nodelet.node:RectifyNode",
+    "feature_odometry": "semidense_slam.ros.feature_odometry:FeatureOdometryNode",
+    "keyframe_mapper": "semidense_slam.ros.keyframe_mapper:KeyframeMapperNode",
+    "pose_graph": "semidense_slam.ros.pose_graph:PoseGraphNode",
+    "player": "semidense_slam.ros.player:PlayerNode",
+}
+
+# Every group that some node declares. One file configures all nodes, so a name is misspelt only if it is in
+# none of them. Their modules must not import ROS.
+GROUPS = (
+    "semidense_slam.config:Config",
+    f"{__name__}:InputSettings",
+    f"{__name__}:FrameSettings",
+    f"{__name__}:MapSettings",
+    f"{__name__}:DatasetSettings",
+    f"{__name__}:PlayerSettings",
+)
+
+
+@dataclass(frozen=True)
+class InputSettings(ParameterGroup):
+    sync_tolerance_ms: float = parameter(
+        5.0, "Largest difference between the stamps of a left and a right image that pair.", 0.0, 1000.0
+    )
+    image_transport: str = parameter(
+        "raw", "`compressed` reads CompressedImage from `<topic>/compressed`.", choices=("raw", "compressed")
+    )
+    image_qos: str = parameter(
+        "auto",
+        "Reliability of the image subscriptions; `auto` follows the camera.",
+        choices=("auto", "reliable", "best_effort"),
+    )
+
+
+@dataclass(frozen=True)
+class FrameSettings(ParameterGroup):
+    map_frame: str = parameter("map", "Frame of the loop-corrected outputs.")
+    odom_frame: str = parameter("odom", "Frame of the continuous odometry.")
+    base_frame: str = parameter("base_link", "Frame of the vehicle; TF says where the camera sits on it.")
+    publish_map_to_odom_tf: bool = parameter(True, "Broadcast `map_frame` → `odom_frame`.")
+    publish_odom_to_base_tf: bool = parameter(
+        True, "Broadcast `odom_frame` → `base_frame`. When false, the correction applies to the one on TF."
+    )
+
+
+@dataclass(frozen=True)
+class MapSettings(ParameterGroup):
+    map_path: str = parameter("", "Map file that is created or extended, and that the services use.")
+    localize: bool = parameter(False, "Find the pose in `map_path` and leave the file unchanged.")
+    out: str = parameter("", "Folder that gets the files of `run --out` at the end.")
+    map_period_s: float = parameter(1.0, "Shortest time between two updates of a map topic.", 0.05, 3600.0)
+    max_cloud_points: int = parameter(500_000, "Largest number of points in `cloud_map`.", 100, 20_000_000)
+    grid_resolution_m: float = parameter(0.1, "Cell size of the occupancy grid.", 0.01, 10.0)
+    grid_min_height_m: float = parameter(-0.3, "Lowest z in `map_frame` that is an obstacle.", -1e3, 1e3)
+    grid_max_height_m: float = parameter(1.0, "Highest z in `map_frame` that is an obstacle.", -1e3, 1e3)
+
+
+@dataclass(frozen=True)
+class DatasetSettings(ParameterGroup):
+    input: str = parameter("", "Bag or dataset folder to replay.")
+    calib: str = parameter("", "Calibration files, separated by commas; they replace the input's own.")
+
+
+@dataclass(frozen=True)
+class PlayerSettings(ParameterGroup):
+    rate: float = parameter(1.0, "Speed of the replay; 0 is as fast as the nodes go.", 0.0, 1000.0)
+    lossless: bool = parameter(True, "Slow down when the nodes fall behind, so that they drop no frame.")
+    publish_raw: bool = parameter(False, "Publish `image_raw` even if the input is rectified.")
+    wait_for: str = parameter("", "Nodes that must be ready before the first frame, separated by commas.")
+
+
+def all_groups() -> list[ParameterGroup]:
+    return [pkgutil.resolve_name(group)() for group in GROUPS]
+
+
+def all_parameters() -> dict[str, Parameter]:
+    return {entry.name: entry for group in all_groups() for entry in group.parameters()}
+
+
+def values_for(group: ParameterGroup, values: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of `values` that belong to `group`. YAML takes a serial number for a number: undo that."""
+    return {
+        entry.name: str(value) if isinstance(entry.value, str) and type(value) is int else value
+        for entry in group.parameters()
+        if (value := values.get(entry.name)) is not None
+    }
+
+
+def split_list(text: str) -> list[str]:
+    return [item.strip() for item in text.split(",") if item.strip()]

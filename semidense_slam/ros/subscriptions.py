@@ -1,0 +1,72 @@
+"""Subscriptions that fit whichever quality of service a camera offers."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+
+from semidense_slam.io.encodings import stamp_ns
+from semidense_slam.ros.node import SlamNode
+
+LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+_DEPTH = 10
+_OVERLAP_S = 1.0
+
+
+class AdaptiveSubscription:
+    """Starts as best effort, which matches every publisher, and asks for more once all of them offer it.
+
+    That matters: best effort loses a large image with any one of its fragments, and misses a latched message.
+    The old and the new subscription overlap for a moment, so that the change loses nothing.
+    """
+
+    def __init__(
+        self,
+        node: SlamNode,
+        kind: type,
+        topic: str,
+        callback: Callable[[Any], None],
+        reliability: str = "auto",
+        wants_latched: bool = False,
+    ) -> None:
+        self.topic = topic
+        self._node, self._kind, self._callback = node, kind, callback
+        self._is_fixed = reliability != "auto"
+        self._wants_latched = wants_latched
+        self._policy = (reliability == "reliable", False)
+        self._subscription = self._subscribe()
+        self._retiring: Any = None
+        self._changed_at = 0.0
+        self._latest_ns = -1
+
+    def adapt(self) -> None:
+        """Call a few times a second."""
+        if self._retiring and time.monotonic() - self._changed_at > _OVERLAP_S:
+            self._node.destroy_subscription(self._retiring)
+            self._retiring = None
+        if self._is_fixed or self._retiring:
+            return
+        offers = [entry.qos_profile for entry in self._node.get_publishers_info_by_topic(self.topic)]
+        reliable = all(offer.reliability == ReliabilityPolicy.RELIABLE for offer in offers)
+        latched = all(offer.durability == DurabilityPolicy.TRANSIENT_LOCAL for offer in offers)
+        policy = (reliable, latched and self._wants_latched)
+        if offers and policy != self._policy:
+            self._policy, self._changed_at = policy, time.monotonic()
+            self._retiring, self._subscription = self._subscription, self._subscribe()
+
+    def _subscribe(self) -> Any:
+        reliable, latched = self._policy
+        qos = QoSProfile(
+            depth=_DEPTH,
+            reliability=ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT,
+            durability=DurabilityPolicy.TRANSIENT_LOCAL if latched else DurabilityPolicy.VOLATILE,
+        )
+        return self._node.create_subscription(self._kind, self.topic, self._on_message, qos)
+
+    def _on_message(self, message: Any) -> None:
+        overlapping = time.monotonic() - self._changed_at < 2 * _OVERLAP_S
+        if overlapping and 0 <= self._latest_ns - stamp_ns(message) < _OVERLAP_S * 1e9:
+            return  # the other subscription has delivered it
+        self._latest_ns = stamp_ns(message)
+        self._callback(message)
