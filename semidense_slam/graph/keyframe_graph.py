@@ -82,6 +82,9 @@ class KeyframeGraph:
         errors = edge_errors(self._graph.poses, edges).tolist()
         return [replace(edge, error=error) for edge, error in zip(edges, errors, strict=True)]
 
+    def mapped_keyframes(self) -> dict[int, Pose]:
+        return self.vertices()
+
     def keyframe_points(self, vertex: int) -> Array:
         return pixel_points(self._rig, self._store.cloud(vertex))
 

@@ -1,5 +1,6 @@
 """Vertices and edges: growing, merging, optimising and thinning them."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -99,6 +100,44 @@ class PoseGraph:
 
     def is_tied(self, first: int, second: int) -> bool:
         return bool(self.rows["segment"][first] == self.rows["segment"][second])
+
+    def discrepancy(self, edge: Edge, T_source_target: Pose | None = None) -> float:
+        """How far the edge is from a motion, by default the graph's, in radians and scene depths."""
+        motion = self.between(*edge.pair) if T_source_target is None else T_source_target
+        difference = se3.between(edge.T_source_target, motion)
+        depth_m = float(self.rows["depth_m"][edge.target])
+        return math.hypot(se3.distance_m(difference) / depth_m, se3.angle_rad(difference))
+
+    def offsets(self, vertex: int, others: Array) -> tuple[Array, Array]:
+        """Distances in scene depths, and angles between the optical axes."""
+        pose, poses = self.poses[vertex], self.poses[others]
+        distances_m = np.linalg.norm(poses[:, :3, 3] - pose[:3, 3], axis=1)
+        angles = np.arccos(np.clip(poses[:, :3, 2] @ pose[:3, 2], -1, 1))
+        return distances_m / self.rows["depth_m"][vertex], angles
+
+    def separation(self, vertex: int, other: int) -> float:
+        """Both `offsets` in one number; infinite between segments."""
+        return (
+            np.hypot(*self.offsets(vertex, np.array([other])))[0] if self.is_tied(vertex, other) else np.inf
+        )
+
+    def kept_with(self, vertex: int) -> Array:
+        """The kept vertices of this one's segment."""
+        return np.flatnonzero(self.rows["kept"] & (self.rows["segment"] == self.rows["segment"][vertex]))
+
+    def cut(self, edges: list[Edge]) -> None:
+        """Remove edges. Whatever that cuts off becomes a segment of its own."""
+        for edge in edges:
+            self.remove_edge(edge)
+        labelled: set[int] = set()
+        for start in (vertex for edge in edges for vertex in edge.pair):
+            if start not in labelled:
+                piece = frontier = {start}
+                while frontier := {other for vertex in frontier for other in self.neighbours[vertex]} - piece:
+                    piece |= frontier
+                self.rows["segment"][list(piece)] = min(piece)
+                labelled |= piece
+        self._changed_vertices |= labelled
 
     def merge(self, edge: Edge) -> None:
         """Move the younger of the edge's two segments, or parts, to where the edge puts it."""

@@ -1,0 +1,100 @@
+"""Which measured loops may change the map.
+
+Two places can look the same. So a loop that would move the map needs a second one that confirms it, and must
+ask for no more correction than odometry could have drifted along the shortest path between its ends.
+"""
+
+import heapq
+import math
+from collections.abc import Container
+from dataclasses import replace
+
+from semidense_slam.arrays import Pose
+from semidense_slam.geometry import se3
+from semidense_slam.graph.chain import REFINED_KEYFRAMES
+from semidense_slam.graph.edges import Edge
+from semidense_slam.graph.pose_graph import Pair, PoseGraph
+
+SAME_POSE = 0.03  # the `PoseGraph.discrepancy` up to which two estimates mean the same place
+
+
+class LoopJudge:
+    def __init__(self, graph: PoseGraph, max_drift: float, trust_first: bool) -> None:
+        """With `trust_first`, one loop is enough to place a segment."""
+        self._graph, self._max_drift, self._trust_first = graph, max_drift, trust_first
+        self._pending: list[Edge] = []
+        self.overruled = 0  # loop edges that were removed in favour of more others
+
+    def awaits_confirmation(self, vertex: int) -> bool:
+        return bool(self._pending) and self._pending[0].target == self._pending[-1].target >= vertex - 2
+
+    def admit(self, edge: Edge) -> list[Edge]:
+        """Add what this loop of the newest vertex proves to the graph, and return it: none, it, or more."""
+        graph = self._graph
+        self._pending = [other for other in self._pending if edge.target - other.target < REFINED_KEYFRAMES]
+        tied = graph.is_tied(*edge.pair)
+        if tied and graph.discrepancy(edge) <= SAME_POSE:
+            graph.add_edge(edge)
+            return [edge]
+        group = [*(other for other in self._pending if self.agree(edge, other)), edge]
+        confirmed = group[0].target != edge.target or (self._trust_first and not tied)
+        if not (confirmed and (not tied or self._make_way(edge, len(group)))):
+            self._pending.append(edge)
+            return []
+        self._pending.clear()
+        if not graph.is_tied(*edge.pair):
+            graph.merge(edge)
+        for member in group:
+            # These must pull the whole loop shut, which the robust kernel would not let them.
+            graph.add_edge(replace(member, robust=False))
+        return group
+
+    def agree(self, edge: Edge, other: Edge) -> bool:
+        """Whether both put the target of `edge` in the same place."""
+        graph = self._graph
+        if not (graph.is_tied(edge.source, other.source) and graph.is_tied(edge.target, other.target)):
+            return False
+        motion = graph.between(edge.source, other.source) @ other.T_source_target
+        return graph.discrepancy(edge, motion @ graph.between(other.target, edge.target)) <= SAME_POSE
+
+    def _make_way(self, edge: Edge, votes: int) -> bool:
+        """Whether drift can explain the edge, if need be after removing fewer loops than it has votes."""
+        graph = self._graph
+        depth_m = float(graph.rows["depth_m"][edge.target])
+        correction = se3.between(graph.between(*edge.pair), edge.T_source_target)
+        needed_m = (_length_m(correction, depth_m) - SAME_POSE * depth_m) / max(self._max_drift, 1e-9)
+        cut: dict[Pair, Edge] = {}
+        while path := self._path(edge, needed_m, cut, depth_m):
+            loops = [step for step in path if step.is_loop]
+            if not loops or len(cut) + 1 >= votes:
+                return False
+            newest = max(loops, key=lambda step: step.target)
+            cut[newest.pair] = newest
+        if cut:
+            graph.cut(list(cut.values()))
+            self.overruled += len(cut)
+        return True
+
+    def _path(self, edge: Edge, limit_m: float, cut: Container[Pair], depth_m: float) -> list[Edge]:
+        """The shortest path between the edge's ends, if one is shorter than the limit (Dijkstra)."""
+        reached = {edge.target: (0.0, edge)}
+        queue = [(0.0, edge.target)]
+        while queue:
+            length_m, vertex = heapq.heappop(queue)
+            if vertex == edge.source:
+                path = []
+                while vertex != edge.target:
+                    path.append(step := reached[vertex][1])
+                    vertex = sum(step.pair) - vertex
+                return path
+            for neighbour, step in self._graph.neighbours[vertex].items():
+                total_m = length_m + _length_m(step.T_source_target, depth_m)
+                if step.pair not in cut and total_m < reached.get(neighbour, (limit_m,))[0]:
+                    reached[neighbour] = total_m, step
+                    heapq.heappush(queue, (total_m, neighbour))
+        return []
+
+
+def _length_m(motion: Pose, depth_m: float) -> float:
+    """A turn counts as the way that it sweeps at the scene's depth, since turning drifts too."""
+    return math.hypot(se3.distance_m(motion), se3.angle_rad(motion) * depth_m)

@@ -1,0 +1,80 @@
+"""Features that are recognised from other viewpoints, and the pose that two keyframes' features give."""
+
+import cv2
+import numpy as np
+
+from semidense_slam.arrays import Array, Image, Pose
+from semidense_slam.geometry import se3
+from semidense_slam.geometry.rig import StereoRig
+from semidense_slam.graph.views import FEATURE_DTYPE
+from semidense_slam.values import DepthMap
+
+_FEATURES = 500
+_WORKING_PIXELS = 250_000  # a larger image is halved until it has no more
+_BORDER_PX = 16
+_MAX_RATIO = 0.85  # of the best match's distance to the second best's
+_MAX_DISTANCE_BITS = 70
+_INLIER_PX = 2.0  # in the working image
+_MIN_INLIERS = 15
+_DEPTH_OFFSETS = sorted(
+    ((u, v) for u in range(-2, 3) for v in range(-2, 3)), key=lambda step: np.hypot(*step)
+)
+
+
+def _shrinkage(shape: tuple[int, ...]) -> int:
+    factor = 1
+    while shape[0] * shape[1] > _WORKING_PIXELS * factor**2:
+        factor *= 2
+    return factor
+
+
+def detect_features(rig: StereoRig, image: Image, depth: DepthMap) -> Array:
+    """ORB features as an array of FEATURE_DTYPE."""
+    factor = _shrinkage(image.shape)
+    height, width = rig.height // factor, rig.width // factor
+    if min(height, width) <= 2 * _BORDER_PX:
+        return np.zeros(0, FEATURE_DTYPE)
+    small = cv2.resize(
+        image[: height * factor, : width * factor], (width, height), interpolation=cv2.INTER_AREA
+    )
+    mask = None
+    if rig.left_mask is not None:  # the mask's own outline would look the same in every place
+        mask = cv2.compare(
+            rig.left_mask[::factor, ::factor][:height, :width], np.zeros_like(small), cv2.CMP_GT
+        )
+        mask = cv2.erode(mask, np.ones((_BORDER_PX, _BORDER_PX), np.uint8))
+    orb = cv2.ORB.create(_FEATURES, 1.25, 4, _BORDER_PX, scoreType=cv2.ORB_FAST_SCORE, fastThreshold=12)
+    keypoints, descriptors = orb.detectAndCompute(small, mask)
+    features = np.zeros(len(keypoints), FEATURE_DTYPE)
+    if keypoints:
+        pixels = (np.asarray(cv2.KeyPoint.convert(keypoints)) + 0.5) * factor - 0.5
+        features["u"], features["v"], features["descriptor"] = *pixels.T, descriptors
+        around = np.rint(pixels).astype(int)[:, None] + _DEPTH_OFFSETS
+        values = depth.inverse_depth[around[..., 1], around[..., 0]]
+        features["inverse_depth"] = values[np.arange(len(values)), np.argmax(values > 0, axis=1)]
+    return features
+
+
+def feature_pose(rig: StereoRig, source: Array, target: Array) -> Pose | None:
+    """T_source_target, if enough features agree on one."""
+    source = source[source["inverse_depth"] > 0]
+    if min(len(source), len(target)) < _MIN_INLIERS:
+        return None
+    descriptors = (np.ascontiguousarray(features["descriptor"]) for features in (source, target))
+    distances, nearest = cv2.batchDistance(*descriptors, cv2.CV_32S, normType=cv2.NORM_HAMMING, K=2)
+    good = (distances[:, 0] < _MAX_RATIO * distances[:, 1]) & (distances[:, 0] <= _MAX_DISTANCE_BITS)
+    source, target = source[good], target[nearest[good, 0]]
+    if len(source) < _MIN_INLIERS:
+        return None
+    found, rotation, translation, inliers = cv2.solvePnPRansac(  # with a fixed seed
+        rig.unproject(source["u"], source["v"], source["inverse_depth"]).astype(float),
+        np.column_stack([target["u"], target["v"]]).astype(float),
+        np.array([[rig.fx, 0, rig.cx], [0, rig.fy, rig.cy], [0, 0, 1]]),
+        np.zeros(4),
+        iterationsCount=200,
+        reprojectionError=_INLIER_PX * _shrinkage(rig.shape),
+        flags=cv2.SOLVEPNP_AP3P,
+    )
+    if not found or len(inliers) < _MIN_INLIERS or not np.isfinite([rotation, translation]).all():
+        return None
+    return se3.inverse(se3.from_parts(cv2.Rodrigues(rotation)[0], translation.ravel()))
