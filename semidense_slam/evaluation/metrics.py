@@ -6,6 +6,7 @@ import numpy as np
 
 from semidense_slam.arrays import Array, Pose
 from semidense_slam.errors import SlamError
+from semidense_slam.evaluation.resampling import neighbours, select
 from semidense_slam.geometry import se3
 from semidense_slam.values import Trajectory
 
@@ -73,16 +74,10 @@ def associate(
         return associate(truth, estimate, max_difference_ns)[::-1]
     order = np.argsort(truth.stamps_ns, kind="stable")
     stamps = truth.stamps_ns[order]
-    after = np.searchsorted(stamps, estimate.stamps_ns).clip(max=len(stamps) - 1)
-    before = (after - 1).clip(min=0)
+    before, after = neighbours(stamps, estimate.stamps_ns)
     gaps = np.abs(stamps[np.stack([before, after])] - estimate.stamps_ns)
     close = gaps.min(axis=0) <= max_difference_ns
     return select(estimate, close), select(truth, order[np.where(gaps[0] <= gaps[1], before, after)[close]])
-
-
-def select(trajectory: Trajectory, rows: Array) -> Trajectory:
-    tracked = None if trajectory.tracked is None else trajectory.tracked[rows]
-    return Trajectory(trajectory.stamps_ns[rows], trajectory.poses[rows], tracked)
 
 
 def align_rigidly(points: Array, targets: Array) -> Pose:

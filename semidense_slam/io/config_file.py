@@ -16,7 +16,7 @@ def read_config(path: Path | str) -> Config:
     """A ROS parameter file may also hold parameters of the nodes, which are left to them."""
     config = Config()
     known = [entry.name for entry in config.parameters()]
-    values = {}
+    values: dict[str, Any] = {}
     for name, value, section in read_parameters(path):
         if section is not None and not _is_tuning(name, known):
             continue

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 LEFT, RIGHT = 0, 1
-DEFAULT_TOLERANCE_NS = 5_000_000  # KITTI's cameras are stamped up to 3 ms apart
+DEFAULT_TOLERANCE_NS = 5_000_000  # KITTI's cameras are stamped up to 4 ms apart
 
 _Item = TypeVar("_Item")
 

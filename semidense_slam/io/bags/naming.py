@@ -1,0 +1,99 @@
+"""What the names of bag files and of topics tell."""
+
+import re
+from collections.abc import Collection
+from pathlib import Path
+
+from semidense_slam.errors import SlamError
+
+_BAG_SUFFIX = r"\.(?:bag|bag\.active|db3|mcap)(?:\.zstd)?"
+# rosbag names each part of a split by the time at which it began.
+_PART = re.compile(rf"(?P<name>.*?)(?:_?\d{{4}}(?:-\d\d){{5}})?_(?P<index>\d+){_BAG_SUFFIX}")
+_SIDE_NAMES = (
+    ("left", "right"),
+    ("Left", "Right"),
+    ("cam0", "cam1"),
+    ("cam_0", "cam_1"),
+    ("camera0", "camera1"),
+    ("camera_0", "camera_1"),
+    ("image_00", "image_01"),
+    ("infra1", "infra2"),  # RealSense
+    ("fisheye1", "fisheye2"),
+)
+
+
+def is_bag_file(path: Path) -> bool:
+    return re.fullmatch(rf"[^.].*{_BAG_SUFFIX}", path.name.lower()) is not None
+
+
+def bag_files(folder: Path) -> list[Path]:
+    """The files, in order, of the one bag in a folder; none if there are several bags.
+
+    `metadata.yaml` is not asked: a recorder that loses power writes none.
+    """
+    files = sorted(path for path in folder.iterdir() if is_bag_file(path) and path.is_file())
+    files = [path for path in files if path.suffix != ".zstd" or path.with_suffix("") not in files]
+    if len(files) < 2:
+        return files
+    parts = [part for path in files if (part := _PART.fullmatch(path.name))]
+    indices = {int(part["index"]): folder / part[0] for part in parts}
+    is_whole = 0 in indices or (folder / "metadata.yaml").exists()
+    if is_whole and len(indices) == len(files) and len({part["name"] for part in parts}) == 1:
+        return [indices[index] for index in sorted(indices)]
+    return []
+
+
+def missing_parts(files: list[Path]) -> list[int]:
+    indices = [int(part["index"]) for path in files if (part := _PART.fullmatch(path.name))]
+    return [index + 1 for index in indices[:-1] if index + 1 not in indices]
+
+
+def choose_topics(
+    images: Collection[str], given: Collection[str], prefer_raw: bool, prefer_colour: bool, bag: Path
+) -> tuple[str, str]:
+    """The left and the right image topic. Of several forms of one pair, the cheapest is taken."""
+    listed = ", ".join(sorted(images)) or "none"
+    if given:
+        by_name = {topic.strip("/"): topic for topic in images}
+        for topic in given:
+            if topic.strip("/") not in by_name:
+                raise SlamError(f"{bag} has no images on {topic}. Its image topics are: {listed}.")
+        if len(chosen := dict.fromkeys(by_name[topic.strip("/")] for topic in given)) != 2:
+            raise SlamError("The topics must be two different ones: the left camera's, then the right one's.")
+        left, right = chosen
+        return left, right
+
+    def rank(topic: str) -> tuple[bool, ...]:
+        is_colour = bool(re.search("colou?r|rgb", topic))
+        return is_colour != prefer_colour, is_rectified(topic) == prefer_raw, topic.endswith("/compressed")
+
+    pairs = {
+        (topic, partner): rank(topic)
+        for topic in sorted(images)
+        for names in _SIDE_NAMES
+        if (partner := topic.replace(*names)) != topic
+        and partner in images
+        and "depth" not in topic.split("/")[-1].lower()
+    }
+    best = [pair for pair in pairs if pairs[pair] == min(pairs.values())]
+    if len(images) < 2:
+        raise SlamError(f"{bag} holds no stereo pair. Record both cameras; its image topics are: {listed}.")
+    if len(best) != 1:
+        cause = "holds several stereo pairs" if best else "does not tell left from right by its topics' names"
+        raise SlamError(f"{bag} {cause}. Choose with --topics LEFT RIGHT from: {listed}.")
+    return best[0]
+
+
+def is_rectified(topic: str) -> bool:
+    return bool(re.search(r"(?<![a-z])rect", topic.lower())) or is_kitti2bag(topic)
+
+
+def is_kitti2bag(topic: str) -> bool:
+    """It calls the rectified images of a raw drive `image_raw`, and gives them the unrectified K and D."""
+    return bool(re.fullmatch(r"/?kitti/camera_(gray|color)_(left|right)/image_(raw|rect)", topic))
+
+
+def camera_info_topic(image_topic: str) -> str:
+    """As image_transport has it: beside the image."""
+    namespace, slash, _ = image_topic.removesuffix("/compressed").rpartition("/")
+    return f"{namespace}{slash}camera_info"

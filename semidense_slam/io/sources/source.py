@@ -1,0 +1,130 @@
+"""What every kind of input has in common."""
+
+import itertools
+import logging
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from pathlib import Path
+
+import numpy as np
+
+from semidense_slam.arrays import Array
+from semidense_slam.errors import SlamError
+from semidense_slam.geometry.calibration import StereoCalibration
+from semidense_slam.io.calibration import read_calibration
+from semidense_slam.io.pairing import DEFAULT_TOLERANCE_NS
+from semidense_slam.values import StereoFrame, Trajectory
+
+_log = logging.getLogger(__name__)
+_MAX_SKIP_NOTICES = 5
+_MAX_DAMAGED_AT_START = 100
+
+
+@dataclass(frozen=True)
+class SourceOptions:
+    calib: tuple[Path, ...] = ()  # in place of the input's own
+    topics: tuple[str, ...] = ()  # left and right, of a bag
+    colour: bool = False  # prefer the colour cameras, where there are grey ones too
+    rate_hz: float | None = None  # of input without stamps
+    tolerance_ns: int = DEFAULT_TOLERANCE_NS
+    rectified: bool = False  # the images are, though the calibration describes the raw ones too
+
+    def calibration(
+        self, size: tuple[int, int], own: Sequence[Path] = (), cameras: tuple[int, int] = (0, 1)
+    ) -> StereoCalibration:
+        """From `calib` if that is given, and otherwise from the input's `own` files."""
+        if not self.calib and (absent := [path for path in own if not path.exists()]):
+            raise missing_calibration(absent[0], "does not exist")
+        return read_calibration(self.calib or own, cameras, self.rectified or None, size)
+
+
+@dataclass(frozen=True)
+class PendingPair:
+    """A pair that is not decoded yet. `load` raises a SlamError if it is damaged."""
+
+    stamp_ns: int
+    load: Callable[[], StereoFrame]
+
+
+@dataclass(eq=False)
+class Source:
+    """A stereo recording. Iterating streams its raw frames, and passes over those that are damaged."""
+
+    name: str
+    calibration: StereoCalibration
+    pairs: Callable[[], Iterator[PendingPair]]
+    length: int  # of a bag or a video, an upper bound
+    stamps_ns: Array | None = None  # where they are known before reading
+    read_truth: Callable[[], Trajectory | None] = lambda: None
+    unpaired: Callable[[], int] = lambda: 0  # images without a partner; a bag knows them once it is read
+
+    @classmethod
+    def from_frames(
+        cls,
+        name: str,
+        calibration: StereoCalibration,
+        stamps_ns: Sequence[int] | Array,
+        frame: Callable[[int], StereoFrame],
+        truth: Trajectory | None = None,
+    ) -> "Source":
+        """For frames that a function makes from their index."""
+        pairs = [PendingPair(int(stamp), partial(frame, index)) for index, stamp in enumerate(stamps_ns)]
+        return cls(
+            name, calibration, pairs.__iter__, len(pairs), np.array(stamps_ns, np.int64), lambda: truth
+        )
+
+    @cached_property
+    def truth(self) -> Trajectory | None:
+        """Of the left camera's optical frame. A fault in it does not cost the run."""
+        try:
+            return self.read_truth()
+        except SlamError as error:
+            _log.warning("The truth is not used. %s", error)
+            return None
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __iter__(self) -> Iterator[StereoFrame]:
+        return (frame for _, frame in self.read() if frame is not None)
+
+    def read(self) -> Iterator[tuple[int, StereoFrame | None]]:
+        """The stamp of every pair, with its frame or, where that is damaged, None."""
+        first, skipped = None, 0
+        for index, pair in enumerate(self.pairs()):
+            try:
+                frame = pair.load()
+                first = first or _form(frame)
+                if _form(frame) != first:
+                    raise SlamError(
+                        f"Its images are {_form(frame)}, but those of the first pair are {first}."
+                    )
+            except SlamError as error:
+                skipped += 1
+                if skipped <= _MAX_SKIP_NOTICES:
+                    more = " Further ones are only counted." if skipped == _MAX_SKIP_NOTICES else ""
+                    _log.warning("Pair %d is skipped. %s%s", index, error, more)
+                yield pair.stamp_ns, None
+            else:
+                yield pair.stamp_ns, frame
+
+
+def image_size(pairs: Iterable[PendingPair], origin: Path | str) -> tuple[int, int]:
+    """Width and height, which some calibration files leave out."""
+    cause = "It holds none."
+    for pair in itertools.islice(pairs, _MAX_DAMAGED_AT_START):
+        try:
+            height, width = pair.load().left.shape
+            return width, height
+        except SlamError as error:
+            cause = str(error)
+    raise SlamError(f"No stereo pair of {origin} can be read. {cause}")
+
+
+def missing_calibration(origin: Path | str, lack: str = "has no calibration") -> SlamError:
+    return SlamError(f"{origin} {lack}. Give the calibration with --calib FILE…")
+
+
+def _form(frame: StereoFrame) -> str:
+    return " and ".join(f"{side.shape[1]}×{side.shape[0]} {side.dtype}" for side in (frame.left, frame.right))
