@@ -1,8 +1,10 @@
 """The rectified stereo rig that every stage after rectification sees."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
+import cv2
 import numpy as np
 
 from semidense_slam.arrays import Array, Image
@@ -53,6 +55,45 @@ class StereoRig:
     def intrinsics(self) -> tuple[float, float, float, float, float]:
         """(fx, fy, cx, cy, baseline_m), as kernels take the rig."""
         return float(self.fx), float(self.fy), float(self.cx), float(self.cy), float(self.baseline_m)
+
+    @cached_property
+    def halved(self) -> "StereoRig":
+        """The rig of images whose pixels are the means of 2 × 2 blocks."""
+        width, height = self.width // 2, self.height // 2
+        left, right = (
+            None if mask is None else mask[: 2 * height, : 2 * width].reshape(height, 2, width, 2).min((1, 3))
+            for mask in (self.left_mask, self.right_mask)
+        )
+        centre = (self.cx - 0.5) / 2, (self.cy - 0.5) / 2
+        half = replace(self, fx=self.fx / 2, fy=self.fy / 2, cx=centre[0], cy=centre[1])
+        return replace(half, width=width, height=height, left_mask=left, right_mask=right)
+
+    @cached_property
+    def left_interior(self) -> Image:
+        """Where the left image and its gradient can be interpolated."""
+        return self.interior(self.left_mask, 2)
+
+    def interior(self, mask: Image | None, margin_px: int) -> Image:
+        """1 at the pixels that are at least `margin_px` inside both the image and one of the masks."""
+        valid = np.ones(self.shape, np.uint8) if mask is None else (mask != 0).astype(np.uint8)
+        square = np.ones((2 * margin_px + 1,) * 2, np.uint8)
+        return cv2.erode(valid, square, borderType=cv2.BORDER_CONSTANT, borderValue=(0,))
+
+    def checked(self, image: Image) -> Image:
+        """The image as kernels need it, which read it unchecked and would recompile for another layout."""
+        if not isinstance(image, np.ndarray) or image.dtype != np.uint8 or image.shape != self.shape:
+            got = f"{image.dtype} {image.shape}" if isinstance(image, np.ndarray) else type(image).__name__
+            raise SlamError(
+                f"An image is {got}, but the rig needs grey uint8 {self.shape}. "
+                "Convert and rectify it, or use the calibration of this resolution."
+            )
+        return np.require(image, requirements=("C", "W"))
+
+    def to_optical(self, poses: Array) -> Array:
+        """Poses (…, 4, 4) between rectified left cameras, as poses between the physical ones."""
+        T_optical_rect = np.eye(4)
+        T_optical_rect[:3, :3] = self.R_optical_rect
+        return T_optical_rect @ poses @ T_optical_rect.T
 
     def project(self, points: Array) -> Array:
         """Points (…, 3) of the left camera's frame to its pixels (…, 2)."""

@@ -1,0 +1,251 @@
+"""Short vectors for kernels, as portable LLVM IR: the same source gives AVX2 on x86-64 and NEON on aarch64.
+
+Vectors support + - * / << >> & | and comparisons, lane by lane, with another vector of their type or with a
+scalar. Integer lanes wrap. Offsets count elements from the start of a C-contiguous array and are not checked.
+These functions exist only inside kernels.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import extending
+from numba.core import cgutils, types
+
+_INT32 = ir.IntType(32)
+
+
+class _Vector(types.Type):
+    def __init__(self, dtype: Any, lanes: int) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        self.is_float = isinstance(dtype, types.Float)
+        self.is_signed = getattr(dtype, "signed", False)
+        self.bits = getattr(dtype, "bitwidth", 1)
+        self.llvm = ir.VectorType(ir.FloatType() if self.is_float else ir.IntType(self.bits), lanes)
+        super().__init__(name=f"{dtype}x{lanes}")
+
+    @property
+    def suffix(self) -> str:
+        return f"v{self.lanes}{'f' if self.is_float else 'i'}{self.bits}"
+
+
+@extending.register_model(_Vector)
+class _VectorModel(extending.models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: _Vector) -> None:
+        super().__init__(manager, vector, vector.llvm)
+
+
+def _intrinsic(function: Callable[..., Any]) -> Any:
+    return extending.intrinsic(prefer_literal=True)(function)
+
+
+def _call(builder: Any, name: str, result: Any, *arguments: Any, **options: Any) -> Any:
+    signature = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments, **options)
+
+
+def _broadcast(context: Any, builder: Any, value: Any, kind: Any, vector: _Vector) -> Any:
+    if isinstance(kind, _Vector):
+        return value
+    empty = ir.Constant(vector.llvm, ir.Undefined)
+    first = builder.insert_element(empty, context.cast(builder, value, kind, vector.dtype), _INT32(0))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT32, vector.lanes), None))
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, pointee: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [offset]), pointee.as_pointer())
+
+
+@_intrinsic
+def load(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
+    if array.layout != "C" or not isinstance(lanes, types.IntegerLiteral):
+        return None
+    vector = _Vector(array.dtype, lanes.literal_value)
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, array, values[0], values[1], vector.llvm), align=1)
+
+    return vector(array, types.intp, lanes), generate
+
+
+@_intrinsic
+def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
+    if array.layout != "C" or array.dtype != vector.dtype:
+        return None
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
+        builder.store(
+            values[2], _address(context, builder, array, values[0], values[1], vector.llvm), align=1
+        )
+
+    return types.void(array, types.intp, vector), generate
+
+
+@_intrinsic
+def gather_pairs(_: Any, image: Any, offsets: Any) -> Any:
+    """uint16 lanes: image[offset] in the low byte and image[offset + 1] in the high one."""
+    vector = _Vector(types.uint16, offsets.lanes)
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        result = ir.Constant(vector.llvm, ir.Undefined)
+        for lane in map(_INT32, range(vector.lanes)):
+            offset = builder.zext(builder.extract_element(values[1], lane), ir.IntType(64))
+            address = _address(context, builder, image, values[0], offset, vector.llvm.element)
+            result = builder.insert_element(result, builder.load(address, align=1), lane)
+        return result
+
+    return vector(image, offsets), generate
+
+
+@_intrinsic
+def splat(_: Any, value: Any, lanes: Any) -> Any:
+    if not isinstance(lanes, types.IntegerLiteral):
+        return None
+    vector = _Vector(types.unliteral(value), lanes.literal_value)
+    return vector(value, lanes), lambda context, builder, _, v: _broadcast(
+        context, builder, v[0], value, vector
+    )
+
+
+@_intrinsic
+def pack(_: Any, scalars: Any) -> Any:
+    """A tuple of numbers as float32 lanes."""
+    vector = _Vector(types.float32, len(scalars))
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        result = ir.Constant(vector.llvm, ir.Undefined)
+        for lane, kind in enumerate(scalars):
+            value = context.cast(builder, builder.extract_value(values[0], lane), kind, types.float32)
+            result = builder.insert_element(result, value, _INT32(lane))
+        return result
+
+    return vector(scalars), generate
+
+
+@_intrinsic
+def lane(_: Any, vector: Any, index: Any) -> Any:
+    return vector.dtype(vector, types.int32), lambda _, builder, __, values: builder.extract_element(*values)
+
+
+@_intrinsic
+def convert(_: Any, source: Any, dtype: Any) -> Any:
+    """Like `astype`: floats are truncated, integers wrap."""
+    target = _Vector(dtype.instance_type, source.lanes)
+    if source.is_float or target.is_float:
+        name = "fptosi" if source.is_float else "sitofp" if source.is_signed else "uitofp"
+    elif target.bits <= source.bits:
+        name = "trunc" if target.bits < source.bits else "bitcast"
+    else:
+        name = "sext" if source.is_signed else "zext"
+    return target(source, dtype), lambda _, builder, __, v: getattr(builder, name)(v[0], target.llvm)
+
+
+@_intrinsic
+def total(_: Any, vector: Any) -> Any:
+    def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        element = vector.llvm.element
+        if not vector.is_float:
+            return _call(builder, f"llvm.vector.reduce.add.{vector.suffix}", element, values[0])
+        name = f"llvm.vector.reduce.fadd.{vector.suffix}"
+        return _call(builder, name, element, element(-0.0), values[0], fastmath=("reassoc",))
+
+    return vector.dtype(vector), generate
+
+
+@_intrinsic
+def smallest(_: Any, vector: Any) -> Any:
+    """The least of integer lanes."""
+    name = f"llvm.vector.reduce.{'s' if vector.is_signed else 'u'}min.{vector.suffix}"
+    return vector.dtype(vector), lambda _, builder, __, v: _call(builder, name, vector.llvm.element, v[0])
+
+
+@_intrinsic
+def sad(_: Any, a: Any, b: Any) -> Any:
+    """The sum of absolute differences of bytes, in the shape that LLVM turns into psadbw or uabd."""
+    wide = _Vector(types.int32, a.lanes)
+
+    def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        difference = builder.sub(*(builder.zext(value, wide.llvm) for value in values))
+        magnitude = _call(builder, f"llvm.abs.{wide.suffix}", wide.llvm, difference, ir.IntType(1)(0))
+        return _call(builder, f"llvm.vector.reduce.add.{wide.suffix}", _INT32, magnitude)
+
+    return types.int32(a, b), generate
+
+
+@_intrinsic
+def bits(_: Any, mask: Any) -> Any:
+    """A comparison's lanes as the bits of an integer, lane 0 lowest."""
+
+    def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        return builder.zext(builder.bitcast(values[0], ir.IntType(mask.lanes)), ir.IntType(64))
+
+    return types.int64(mask), generate
+
+
+@_intrinsic
+def lowest_bit(_: Any, value: Any) -> Any:
+    return types.int64(types.int64), lambda _, builder, __, v: builder.cttz(v[0], ir.IntType(1)(0))
+
+
+def minimum(a: Any, b: Any) -> Any:
+    raise TypeError("only for kernels")
+
+
+def maximum(a: Any, b: Any) -> Any:
+    raise TypeError("only for kernels")
+
+
+def _define(function: Any, emit: Callable[[Any, _Vector, Any, Any], Any], gives_mask: bool = False) -> None:
+    """Teach numba a lane-wise operation of two vectors, or of a vector and a scalar."""
+
+    @extending.type_callable(function)
+    def _(_: Any) -> Any:
+        def result_type(a: Any, b: Any) -> _Vector | None:
+            vector, other = (a, b) if isinstance(a, _Vector) else (b, a)
+            if isinstance(vector, _Vector) and (other == vector or isinstance(other, types.Number)):
+                return _Vector(types.boolean, vector.lanes) if gives_mask else vector
+            return None
+
+        return result_type
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = next(kind for kind in signature.args if isinstance(kind, _Vector))
+        a, b = (
+            _broadcast(context, builder, v, k, vector) for v, k in zip(values, signature.args, strict=True)
+        )
+        return emit(builder, vector, a, b)
+
+    for kinds in ((_Vector, _Vector), (_Vector, types.Number), (types.Number, _Vector)):
+        extending.lower_builtin(function, *kinds)(generate)
+
+
+def _arithmetic(name: str) -> Callable[..., Any]:
+    return lambda builder, vector, a, b: getattr(builder, "f" * vector.is_float + name)(a, b)
+
+
+def _comparison(symbol: str) -> Callable[..., Any]:
+    def emit(builder: Any, vector: _Vector, a: Any, b: Any) -> Any:
+        name = "fcmp_ordered" if vector.is_float else "icmp_signed" if vector.is_signed else "icmp_unsigned"
+        return getattr(builder, name)(symbol, a, b)
+
+    return emit
+
+
+def _choice(symbol: str) -> Callable[..., Any]:
+    return lambda builder, vector, a, b: builder.select(_comparison(symbol)(builder, vector, a, b), a, b)
+
+
+for _name in ("add", "sub", "mul"):
+    _define(getattr(operator, _name), _arithmetic(_name))
+    _define(getattr(operator, "i" + _name), _arithmetic(_name))
+for _name, _symbol in (("lt", "<"), ("gt", ">"), ("eq", "==")):
+    _define(getattr(operator, _name), _comparison(_symbol), gives_mask=True)
+_define(operator.truediv, _arithmetic("div"))
+_define(operator.and_, lambda builder, _, a, b: builder.and_(a, b))
+_define(operator.or_, lambda builder, _, a, b: builder.or_(a, b))
+_define(operator.lshift, lambda builder, _, a, b: builder.shl(a, b))
+_define(operator.rshift, lambda builder, v, a, b: (builder.ashr if v.is_signed else builder.lshr)(a, b))
+_define(minimum, _choice("<"))
+_define(maximum, _choice(">"))

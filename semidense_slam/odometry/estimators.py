@@ -1,0 +1,175 @@
+"""Two ways to measure how far the camera has moved since the keyframe: by features, and directly."""
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from semidense_slam.arrays import Array, Pose
+from semidense_slam.config import Config
+from semidense_slam.geometry import se3
+from semidense_slam.geometry.rig import StereoRig
+from semidense_slam.mapping.alignment import align
+from semidense_slam.mapping.pyramid import Pyramid, build_pyramid, halve_image
+from semidense_slam.mapping.stereo import StereoMatcher
+from semidense_slam.odometry import egomotion
+from semidense_slam.odometry.matching import FeatureFrame, Matcher
+from semidense_slam.odometry.patches import refine_matches
+from semidense_slam.odometry.tracks import Tracks
+from semidense_slam.values import TRACK_DTYPE, DepthMap, StereoFrame
+
+_NARROW_SEARCH_PX = 24
+_FEATURE_NOISE_PX = 0.6
+_REFINED_NOISE_PX = 0.3
+_MIN_SURVIVING_SHARE = 0.5
+_NO_TRACKS = np.zeros(0, TRACK_DTYPE)
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    T_key_cam: Pose
+    covariance: Array  # of T_key_cam
+    step_covariance: Array  # of the motion since the frame before
+    inliers: int
+    needs_keyframe: bool = False  # the keyframe has become a poor reference, whatever the flow
+
+
+class Estimator(Protocol):
+    def set_rig(self, rig: StereoRig) -> None: ...
+
+    def restart(self, frame: StereoFrame) -> bool:
+        """Forget the past and make this frame the keyframe, if it shows enough for that."""
+
+    def follow(self, frame: StereoFrame, last: Step, T_last_cam: Pose) -> Step | None:
+        """Measure the next frame, given the last one that was measured and a guess at the motion since."""
+
+    def make_keyframe(self, T_key_cam: Pose) -> tuple[Array, Array]:
+        """Promote the last frame. Gives its tracks, and rows of u, v and disparity to measure flow by."""
+
+
+class DirectEstimator:
+    """Aligns every frame with the keyframe's semi-dense depth map."""
+
+    def __init__(self, rig: StereoRig, config: Config) -> None:
+        self._config = config
+        self.set_rig(rig)
+
+    def set_rig(self, rig: StereoRig) -> None:
+        self._rig, self._stereo = rig, StereoMatcher(rig, self._config.mapping)
+        self._no_depth = DepthMap(np.zeros(rig.shape, np.float32), np.zeros(rig.shape, np.float32))
+
+    def restart(self, frame: StereoFrame) -> bool:
+        keyframe = self._with_depth(frame)
+        if len(keyframe[0].points) < 10 * self._config.odometry.min_inliers:
+            return False
+        self._last, self._keyframe = frame, keyframe
+        return True
+
+    def follow(self, frame: StereoFrame, last: Step, T_last_cam: Pose) -> Step | None:
+        target = build_pyramid(self._rig, frame.left, self._no_depth)
+        result = align(self._keyframe, target, last.T_key_cam @ T_last_cam)
+        if not (result.overlap > 0.3 and result.correlation > 0.75):
+            return None
+        self._last = frame
+        covariance = np.linalg.inv(result.information)
+        inliers = round(result.overlap * len(self._keyframe[0].points))
+        return Step(result.T_source_target, covariance, covariance, inliers)
+
+    def make_keyframe(self, T_key_cam: Pose) -> tuple[Array, Array]:
+        self._keyframe = self._with_depth(self._last)
+        x, y, inverse_depth = self._keyframe[0].points[::10, :3].T
+        rays = np.column_stack([x, y, np.ones_like(x)])
+        return _NO_TRACKS, np.column_stack(
+            [self._rig.project(rays), inverse_depth * self._rig.focal_baseline]
+        )
+
+    def _with_depth(self, frame: StereoFrame) -> Pyramid:
+        return build_pyramid(self._rig, frame.left, self._stereo.match(frame.left, frame.right))
+
+
+class FeatureEstimator:
+    """Circular matching with the frame before gives the motion; patch tracks then tie it to the keyframe."""
+
+    def __init__(self, rig: StereoRig, config: Config) -> None:
+        self._config = config.odometry
+        self._tracks = Tracks(2 * self._config.features)
+        self._fallback = None
+        if self._config.direct_fallback and config.mode != "features":
+            half_range = max(config.mapping.max_disparity_px // 2, 32)
+            self._fallback = DirectEstimator(
+                rig.halved, config.updated({"mapping.max_disparity_px": half_range})
+            )
+        self.set_rig(rig)
+
+    def set_rig(self, rig: StereoRig) -> None:
+        self._rig, self._matcher = rig, Matcher(rig, self._config)
+        if self._fallback:
+            self._fallback.set_rig(rig.halved)
+
+    def restart(self, frame: StereoFrame) -> bool:
+        features = self._matcher.extract(frame)
+        if len(features.pairs) < self._config.min_inliers:
+            return False
+        self._last = features
+        self._tracks.clear()
+        return True
+
+    def follow(self, frame: StereoFrame, last: Step, T_last_cam: Pose) -> Step | None:
+        features = self._matcher.extract(frame)
+        step = self._by_matches(features, T_last_cam) or self._by_images(frame, T_last_cam)
+        if step is None:
+            return None
+        self._last = features
+        covariance = se3.chain_covariance(last.covariance, step.T_key_cam, step.covariance)
+        step = replace(step, T_key_cam=last.T_key_cam @ step.T_key_cam, covariance=covariance)
+        return self._by_tracks(frame, step) if self._config.patch_tracks else step
+
+    def make_keyframe(self, T_key_cam: Pose) -> tuple[Array, Array]:
+        if not self._config.patch_tracks:
+            return _NO_TRACKS, self._last.points
+        return self._tracks.advance(
+            self._rig, self._matcher, self._last, se3.inverse(T_key_cam)
+        ), self._last.points
+
+    def _by_matches(self, features: FeatureFrame, T_last_cam: Pose) -> Step | None:
+        """The motion since the last frame. The wide search runs only where the narrow one finds little."""
+        T_guess, best = se3.inverse(T_last_cam), None
+        for radius in (_NARROW_SEARCH_PX, self._config.search_radius_px):
+            motion = self._search(features, T_guess, radius)
+            inliers = 0 if motion is None else int(motion.inliers.sum())
+            if motion is not None and inliers >= (best.inliers if best else self._config.min_inliers):
+                best = Step(se3.inverse(motion.T_new_old), motion.covariance, motion.covariance, inliers)
+            if best and best.inliers > len(self._last.pairs) / 4:
+                break
+        return best
+
+    def _search(self, features: FeatureFrame, T_guess: Pose, radius: int) -> egomotion.Motion | None:
+        old, new = self._matcher.match(self._last, features, T_guess, radius)
+        if self._config.patch_tracks:  # they give the precision, so the detector's own sub-pixel fit will do
+            return egomotion.estimate(self._rig, old, new, _FEATURE_NOISE_PX, T_guess)
+        before, after = self._last.images, features.images
+        good = refine_matches((before.left, before.right, after.left, after.right), old, new)
+        return egomotion.estimate(self._rig, old[good], new[good], _REFINED_NOISE_PX, T_guess)
+
+    def _by_images(self, frame: StereoFrame, T_last_cam: Pose) -> Step | None:
+        """The motion since the last frame at half resolution, where blur or weak texture hide the features."""
+        if self._fallback is None or not self._fallback.restart(_halved(self._last.images)):
+            return None
+        return self._fallback.follow(_halved(frame), AT_KEYFRAME, T_last_cam)
+
+    def _by_tracks(self, frame: StereoFrame, rough: Step) -> Step:
+        motion = self._tracks.follow(
+            self._rig, frame.left, self._matcher.valid[0], se3.inverse(rough.T_key_cam)
+        )
+        if motion is None or motion.inliers.sum() < self._config.min_inliers:
+            return replace(rough, needs_keyframe=True)
+        worn = self._tracks.surviving_share < _MIN_SURVIVING_SHARE
+        inliers = int(motion.inliers.sum())
+        return Step(se3.inverse(motion.T_new_old), motion.covariance, motion.covariance, inliers, worn)
+
+
+AT_KEYFRAME = Step(np.eye(4), np.zeros((6, 6)), np.zeros((6, 6)), 0)
+
+
+def _halved(frame: StereoFrame) -> StereoFrame:
+    return StereoFrame(frame.stamp_ns, halve_image(frame.left), halve_image(frame.right))

@@ -1,0 +1,107 @@
+"""The odometry stage: a pose for every frame, the choice of keyframes, and what happens when tracking fails."""
+
+import math
+
+import numpy as np
+
+from semidense_slam.arrays import Array, Pose
+from semidense_slam.config import Config
+from semidense_slam.geometry import se3
+from semidense_slam.geometry.rig import StereoRig
+from semidense_slam.odometry.estimators import AT_KEYFRAME, DirectEstimator, Estimator, FeatureEstimator, Step
+from semidense_slam.values import KeyframeCandidate, StereoFrame, TrackedFrame
+
+_LOST_COVARIANCE = 1e4 * np.eye(6)
+_FIRST_COVARIANCE = 1e-12 * np.eye(6)
+_PATIENCE_S = 0.35  # for which the last good frame stays the reference
+_COASTING_S = 3.0  # time constant with which a lost camera is assumed to slow down
+
+
+class Tracker:
+    def __init__(self, rig: StereoRig, config: Config) -> None:
+        self._rig, self._flow_limit_px = rig, config.odometry.keyframe_flow_px
+        self._estimator: Estimator = (DirectEstimator if config.mode == "direct" else FeatureEstimator)(
+            rig, config
+        )
+        self._frame: TrackedFrame | None = None  # the last one given out
+        self._step: Step | None = None  # of the last frame that the estimator holds
+        self._step_ns = 0
+        self._T_odom_key = np.eye(4)
+        self._flow_points = np.zeros((0, 3))
+        self._velocity = np.zeros(6)  # a second
+        self._segment = 0
+        self._resuming = False
+
+    def set_rig(self, rig: StereoRig) -> None:
+        self._rig = rig
+        self._estimator.set_rig(rig)
+
+    def track(self, frame: StereoFrame) -> tuple[TrackedFrame, KeyframeCandidate | None]:
+        frame = StereoFrame(
+            int(frame.stamp_ns), self._rig.checked(frame.left), self._rig.checked(frame.right)
+        )
+        elapsed_s = (frame.stamp_ns - self._step_ns) * 1e-9
+        if self._step is None or (
+            elapsed_s > _PATIENCE_S and not (self._frame and self._frame.tracked) and not self._resuming
+        ):
+            return self._start_over(frame)
+        step = self._estimator.follow(frame, self._step, se3.exp(self._velocity * min(elapsed_s, 1.0)))
+        if step is None:
+            return self._start_over(frame) if self._resuming else self._coast(frame)
+        if elapsed_s > 0:
+            self._velocity = se3.log(se3.between(self._step.T_key_cam, step.T_key_cam)) / elapsed_s
+        self._step, self._step_ns = step, frame.stamp_ns
+        self._segment += self._resuming
+        T_odom_cam = self._T_odom_key @ step.T_key_cam
+        self._frame = TrackedFrame(
+            frame.stamp_ns, T_odom_cam, step.step_covariance, True, self._segment, step.inliers
+        )
+        if self._resuming or step.needs_keyframe or self._flow_px(step.T_key_cam) > self._flow_limit_px:
+            self._resuming = False
+            return self._frame, self._make_keyframe(frame, T_odom_cam, step)
+        return self._frame, None
+
+    def _flow_px(self, T_key_cam: Pose) -> float:
+        """How far the keyframe's features have moved, on average. A camera that only trembles adds none."""
+        if not len(self._flow_points):
+            return math.inf
+        u, v, disparity = self._flow_points.T
+        points = self._rig.unproject(u, v, np.maximum(disparity, 0.01) / self._rig.focal_baseline)
+        shifts = self._rig.project(se3.transform(se3.inverse(T_key_cam), points)) - self._flow_points[:, :2]
+        return float(np.minimum(np.hypot(*shifts.T), self._rig.width / 4).mean())
+
+    def _make_keyframe(self, frame: StereoFrame, T_odom_cam: Pose, step: Step) -> KeyframeCandidate:
+        tracks, self._flow_points = self._estimator.make_keyframe(step.T_key_cam)
+        self._T_odom_key, self._step, self._step_ns = se3.normalized(T_odom_cam), AT_KEYFRAME, frame.stamp_ns
+        images = frame.left, frame.right
+        return KeyframeCandidate(frame.stamp_ns, self._segment, *images, T_odom_cam, step.covariance, tracks)
+
+    def _coast(self, frame: StereoFrame) -> tuple[TrackedFrame, None]:
+        T_odom_cam: Array = np.eye(4)
+        if self._frame:
+            elapsed_s = max(frame.stamp_ns - self._frame.stamp_ns, 0) * 1e-9
+            kept = math.exp(-elapsed_s / _COASTING_S)
+            T_odom_cam = self._frame.T_odom_cam @ se3.exp(self._velocity * _COASTING_S * (1 - kept))
+            self._velocity = self._velocity * kept
+        self._frame = TrackedFrame(frame.stamp_ns, T_odom_cam, _LOST_COVARIANCE, False, self._segment, 0)
+        return self._frame, None
+
+    def _start_over(self, frame: StereoFrame) -> tuple[TrackedFrame, KeyframeCandidate | None]:
+        """Begin at this frame. After a loss it counts only once the next is tracked, or noise would make maps."""
+        is_first = self._frame is None
+        lost, _ = self._coast(frame)
+        self._step, self._resuming = None, False
+        if not self._estimator.restart(frame):
+            return lost, None
+        candidate = self._make_keyframe(frame, lost.T_odom_cam, AT_KEYFRAME)
+        if not is_first:
+            self._resuming = True
+            return lost, None
+        self._frame = TrackedFrame(
+            frame.stamp_ns, lost.T_odom_cam, _FIRST_COVARIANCE, True, 0, len(self._flow_points)
+        )
+        return self._frame, candidate
+
+
+def make_tracker(rig: StereoRig, config: Config) -> Tracker:
+    return Tracker(rig, config)

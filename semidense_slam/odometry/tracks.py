@@ -1,0 +1,215 @@
+"""Patches followed over many frames.
+
+A track is aligned with the patch from where it began, not from the previous frame, so its errors do not add
+up. Its depth is held in the current keyframe, and each frame is measured against that.
+"""
+
+import math
+
+import numpy as np
+
+from semidense_slam.arrays import Array, Image, Pose
+from semidense_slam.geometry.rig import StereoRig
+from semidense_slam.kernels import inline, kernel
+from semidense_slam.kernels.linalg import warp
+from semidense_slam.odometry import egomotion
+from semidense_slam.odometry.matching import FeatureFrame, Matcher
+from semidense_slam.odometry.patches import TEMPLATE_FLOATS, align_patch, cut_template, measure_disparity
+from semidense_slam.values import TRACK_DTYPE
+
+_STATE = np.dtype(
+    [
+        ("id", "i8"),
+        ("alive", "?"),
+        ("seen", "?"),  # in the latest frame
+        ("point", "f8", 3),  # u, v and disparity in the keyframe
+        ("spread", "f8"),  # variance of that disparity
+        ("slant", "f8", 2),  # its slopes by u and v
+        ("centre", "f8", 2),  # of the point, within the template
+        ("shape", "f8", 4),  # affine warp from the template to the keyframe
+        ("latest", "f8", 3),  # u, v and measured disparity in the latest frame
+        ("latest_shape", "f8", 4),
+        ("weights", "f8", 4),  # information of `latest`: uu, uv, vv and disparity
+    ],
+    align=True,
+)
+_SHAPE_PRIOR = (0.0, 0.0) + (1 / 0.04**2,) * 4
+_NOISE_GAIN = 4.0  # neighbouring residuals are correlated
+_FLOOR_PX2 = 0.08**2
+_MAX_STRETCH = 1.35  # beyond which a template is cut anew
+_MAX_SHIFT_PX = 3.0  # from the prediction
+
+
+class Tracks:
+    def __init__(self, capacity: int) -> None:
+        self._state = np.zeros(capacity, _STATE)
+        self._templates = np.zeros((capacity + 1, TEMPLATE_FLOATS), np.float32)  # the last is scratch
+        self._next_id = 0
+        self._at_keyframe = 0
+
+    def clear(self) -> None:
+        self._state["alive"] = self._state["seen"] = False
+
+    @property
+    def surviving_share(self) -> float:
+        return np.count_nonzero(self._state["seen"]) / max(self._at_keyframe, 1)
+
+    def follow(self, rig: StereoRig, image: Image, valid: Image, T_cam_key: Pose) -> egomotion.Motion | None:
+        """Find the patches where `T_cam_key` expects them, and give the motion since the keyframe."""
+        state = self._state
+        _follow(state, self._templates, image, valid, rig.intrinsics, T_cam_key)
+        seen = np.flatnonzero(state["seen"])
+        old, new, weights, spreads = (state[name][seen] for name in ("point", "latest", "weights", "spread"))
+        motion = egomotion.refine(rig, old, new, weights / 2, spreads, T_cam_key)  # both ends are noisy
+        state["seen"][seen] = False if motion is None else motion.inliers
+        return motion
+
+    def advance(self, rig: StereoRig, matcher: Matcher, frame: FeatureFrame, T_cam_key: Pose) -> Array:
+        """Make the latest frame the keyframe, start tracks where there are none, and give what it sees."""
+        state, images = self._state, (frame.images.left, frame.images.right)
+        _advance(state, self._templates, images, matcher.valid[1], rig.intrinsics, T_cam_key)
+        self._next_id = _seed(state, self._templates, images, frame.points, matcher.bucket_px, self._next_id)
+        alive = state[state["alive"]]
+        self._at_keyframe = len(alive)
+        tracks = np.empty(len(alive), TRACK_DTYPE)
+        tracks["id"] = alive["id"]
+        for name, column in zip(
+            TRACK_DTYPE.names[1:], (*alive["latest"].T, *alive["weights"].T), strict=True
+        ):
+            tracks[name] = column
+        return tracks
+
+
+@inline
+def _project(rig: tuple, T: Pose, u: float, v: float, disparity: float) -> tuple[float, float, float, float]:
+    fx, fy, cx, cy, baseline = rig
+    x, y, rho, ratio = warp(T, (u - cx) / fx, (v - cy) / fy, disparity / (fx * baseline))
+    return fx * x + cx, fy * y + cy, rho * fx * baseline, ratio
+
+
+@inline
+def _set_weights(track: Array, covariance: tuple) -> None:
+    uu, uv, vv = _NOISE_GAIN * covariance[0], _NOISE_GAIN * covariance[1], _NOISE_GAIN * covariance[2]
+    uu, vv = uu + _FLOOR_PX2, vv + _FLOOR_PX2
+    determinant = uu * vv - uv * uv
+    weights = track["weights"]
+    weights[0], weights[1], weights[2], weights[3] = (
+        vv / determinant,
+        -uv / determinant,
+        uu / determinant,
+        0.0,
+    )
+
+
+@kernel
+def _follow(state: Array, templates: Array, image: Image, valid: Image, rig: tuple, T: Pose) -> None:
+    height, width = image.shape
+    work = np.empty((8, 8))
+    for slot in range(len(state)):
+        track = state[slot]
+        track["seen"] = False
+        if not track["alive"]:
+            continue
+        point, slant, shape, centre = track["point"], track["slant"], track["shape"], track["centre"]
+        u, v, _, ratio = _project(rig, T, point[0], point[1], point[2])
+        if not (ratio > 0 and 0 < u < width - 1 and 0 < v < height - 1 and valid[int(v), int(u)]):
+            continue
+        # The patch's plane tells how its shape changes.
+        across = _project(rig, T, point[0] + 1, point[1], point[2] + slant[0])
+        down = _project(rig, T, point[0], point[1] + 1, point[2] + slant[1])
+        p, q, r, s = across[0] - u, down[0] - u, across[1] - v, down[1] - v
+        a, b = p * shape[0] + q * shape[2], p * shape[1] + q * shape[3]
+        c, d = r * shape[0] + s * shape[2], r * shape[1] + s * shape[3]
+        start = (u - a * centre[0] - b * centre[1], v - c * centre[0] - d * centre[1], a, b, c, d)
+        found, w, covariance = align_patch(image, templates, slot, start, _SHAPE_PRIOR, work)
+        new_u, new_v = w[0] + w[2] * centre[0] + w[3] * centre[1], w[1] + w[4] * centre[0] + w[5] * centre[1]
+        if found and (new_u - u) ** 2 + (new_v - v) ** 2 < _MAX_SHIFT_PX**2:
+            track["seen"] = valid[int(new_v + 0.5), int(new_u + 0.5)] != 0
+            track["latest"][0], track["latest"][1] = new_u, new_v
+            for k in range(4):
+                track["latest_shape"][k] = w[2 + k]
+            _set_weights(track, covariance)
+
+
+@inline
+def _restart_template(track: Array, templates: Array, slot: int, left: Image) -> None:
+    u, v = int(track["point"][0] + 0.5), int(track["point"][1] + 0.5)
+    cut_template(left, u, v, templates, slot)
+    track["centre"][0], track["centre"][1] = track["point"][0] - u, track["point"][1] - v
+    shape = track["shape"]
+    shape[0], shape[1], shape[2], shape[3] = 1.0, 0.0, 0.0, 1.0
+
+
+@inline
+def _stretch(shape: Array) -> float:
+    """The largest factor by which the warp lengthens or shortens any direction."""
+    turning = math.hypot(shape[0] + shape[3], shape[2] - shape[1]) / 2
+    shearing = math.hypot(shape[0] - shape[3], shape[2] + shape[1]) / 2
+    return max(turning + shearing, 1 / max(turning - shearing, 1e-3))
+
+
+@kernel
+def _advance(state: Array, templates: Array, images: tuple, right_valid: Image, rig: tuple, T: Pose) -> None:
+    """Measure each surviving track's disparity, and fuse it with the one carried over."""
+    work, scratch = np.empty((8, 8)), len(state)
+    for slot in range(len(state)):
+        track = state[slot]
+        track["alive"] = track["seen"]
+        if not track["alive"]:
+            continue
+        point, latest, slant = track["point"], track["latest"], track["slant"]
+        _, _, disparity, ratio = _project(rig, T, point[0], point[1], point[2])
+        spread = track["spread"] * ratio**4 + 0.03**2
+        u, v = np.floor(latest[0] + 0.5), np.floor(latest[1] + 0.5)
+        if 0 < u - disparity < right_valid.shape[1] and right_valid[int(v), int(u - disparity)]:
+            cut_template(images[0], int(u), int(v), templates, scratch)
+            guess = disparity, slant[0], slant[1]
+            found, plane, variance = measure_disparity(images[1], templates, scratch, (u, v), guess, work)
+            measured = plane[0] + plane[1] * (latest[0] - u) + plane[2] * (latest[1] - v)
+            variance = _NOISE_GAIN * variance + _FLOOR_PX2
+            if found and (measured - disparity) ** 2 > 16 * (variance + spread):
+                track["alive"] = False
+            elif found:
+                latest[2], track["weights"][3] = measured, 1 / variance
+                share = spread / (spread + variance)
+                disparity, spread = disparity + share * (measured - disparity), share * variance
+                slant[0], slant[1] = plane[1], plane[2]
+        point[0], point[1], point[2], track["spread"] = latest[0], latest[1], disparity, spread
+        for k in range(4):
+            track["shape"][k] = track["latest_shape"][k]
+        if _stretch(track["shape"]) > _MAX_STRETCH:
+            _restart_template(track, templates, slot, images[0])
+
+
+@kernel
+def _seed(state: Array, templates: Array, images: tuple, points: Array, bucket: float, next_id: int) -> int:
+    height, width = images[0].shape
+    taken = np.zeros((int(height / bucket) + 1, int(width / bucket) + 1), np.int32)
+    for track in state:
+        if track["alive"]:
+            cell = int(track["point"][1] / bucket), int(track["point"][0] / bucket)
+            taken[cell] += 1
+            track["alive"] = taken[cell] <= 3  # backing away crowds tracks together
+    work, slot = np.empty((8, 8)), 0
+    for i in range(len(points)):
+        while slot < len(state) and state[slot]["alive"]:
+            slot += 1
+        if slot == len(state):
+            break
+        if taken[int(points[i, 1] / bucket), int(points[i, 0] / bucket)]:
+            continue
+        track = state[slot]
+        u, v = np.floor(points[i, 0] + 0.5), np.floor(points[i, 1] + 0.5)
+        track["point"][0], track["point"][1] = track["latest"][0], track["latest"][1] = u, v
+        _restart_template(track, templates, slot, images[0])
+        found, plane, variance = measure_disparity(
+            images[1], templates, slot, (u, v), (points[i, 2], 0.0, 0.0), work
+        )
+        if found and variance < 0.1:
+            track["id"], track["alive"], next_id = next_id, True, next_id + 1
+            track["point"][2] = track["latest"][2] = plane[0]
+            track["slant"][0], track["slant"][1] = plane[1], plane[2]
+            track["spread"] = _NOISE_GAIN * variance + _FLOOR_PX2
+            _set_weights(track, (0.0, 0.0, 0.0))
+            track["weights"][3] = 1 / track["spread"]
+    return next_id

@@ -1,0 +1,70 @@
+"""The whole method: features track every frame, keyframes are aligned and mapped, a graph closes loops."""
+
+from semidense_slam.arrays import Image
+from semidense_slam.config import Config
+from semidense_slam.geometry.rig import StereoRig
+from semidense_slam.graph.keyframe_graph import KeyframeGraph
+from semidense_slam.graph.store import Store
+from semidense_slam.mapping.mapper import KeyframeMapper
+from semidense_slam.odometry.tracker import make_tracker
+from semidense_slam.timing import STAGES, timed
+from semidense_slam.values import (
+    Keyframe,
+    KeyframeCandidate,
+    PointCloud,
+    StereoFrame,
+    TrackedFrame,
+    Trajectory,
+)
+
+
+class Slam:
+    """Stereo SLAM on rectified 8-bit pairs. `track`, `trajectory` and `point_cloud` are its public methods."""
+
+    def __init__(
+        self, rig: StereoRig, config: Config | None = None, store: Store | None = None, localize: bool = False
+    ) -> None:
+        self.rig, self.config = rig, config or Config()
+        self._tracker = make_tracker(rig, self.config)
+        self._mapper = KeyframeMapper(rig, self.config)
+        self.graph = KeyframeGraph(rig, self.config.graph, self.config.mode == "slam", store, localize)
+        self.last_keyframe: Keyframe | None = None
+        self.timings_ms: dict[str, list[float]] = {stage: [] for stage in STAGES}
+
+    def track(self, left: Image, right: Image, stamp_ns: int) -> TrackedFrame:
+        """Take the next pair, and give its odometry. The images are copied, so the caller may reuse them."""
+        pair = StereoFrame(stamp_ns, self.rig.checked(left).copy(), self.rig.checked(right).copy())
+        frame, candidate = self.follow_features(pair)
+        self.graph.add_frame(frame)
+        if candidate is not None:
+            self.close_loops(self.map_keyframe(candidate))
+        return frame
+
+    def follow_features(self, pair: StereoFrame) -> tuple[TrackedFrame, KeyframeCandidate | None]:
+        """Every frame: match features, estimate the motion, and choose a keyframe once they have moved enough."""
+        with timed(self.timings_ms["tracking"]):
+            return self._tracker.track(pair)
+
+    def map_keyframe(self, candidate: KeyframeCandidate) -> Keyframe:
+        """Keyframes: stereo depth, direct alignment from the feature prior, fusion with the depth before."""
+        with timed(self.timings_ms["mapping"]):
+            return self._mapper.map(candidate)
+
+    def close_loops(self, keyframe: Keyframe) -> None:
+        """Keyframes: align with nearby and recognised ones in both directions, and optimise the pose graph."""
+        update = self.graph.add_keyframe(keyframe)
+        self.timings_ms["constraint_search"].append(update.search_ms)
+        self.timings_ms["optimization"].append(update.optimization_ms)
+        self.last_keyframe = keyframe
+
+    def trajectory(self) -> Trajectory:
+        """The corrected pose of the left camera's optical frame for every pair so far; the first is the origin."""
+        self.graph.finish()
+        rectified = self.graph.trajectory()
+        return Trajectory(rectified.stamps_ns, self.rig.to_optical(rectified.poses), rectified.tracked)
+
+    def point_cloud(self) -> PointCloud:
+        """The semi-dense map, in the trajectory's frame."""
+        self.graph.finish()
+        cloud = self.graph.point_cloud()
+        return PointCloud(cloud.points @ self.rig.R_optical_rect.T.astype("float32"), cloud.intensities)

@@ -1,0 +1,42 @@
+"""Compiling or loading the kernels before the first real frame."""
+
+from collections.abc import Callable
+
+import cv2
+import numpy as np
+from numba.core import event
+
+from semidense_slam.config import Config
+from semidense_slam.geometry.rig import StereoRig
+from semidense_slam.pipeline import Slam
+
+_NOTICE = "Compiling kernels for this processor. That takes about a minute, once; later starts use the cache."
+
+
+class _FirstCompilation(event.Listener):
+    def __init__(self, notify: Callable[[str], None]) -> None:
+        self._notify: Callable[[str], None] | None = notify
+
+    def on_start(self, _: event.Event) -> None:
+        if self._notify:
+            self._notify(_NOTICE)
+        self._notify = None
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+def warm_up(notify: Callable[[str], None]) -> None:
+    """Run every stage on a few tiny frames, and `notify` if that has to compile."""
+    cv2.setNumThreads(0)  # the stages are the parallelism; a pool on top of them only spins
+    noise = np.random.default_rng(0).integers(0, 256, (48, 112), np.uint8)
+    wall = cv2.resize(noise, None, fx=2, fy=2, interpolation=cv2.INTER_CUBIC)
+    rig = StereoRig(100, 100, 80, 48, 0.1, 160, 96)
+    with event.install_listener("numba:compile", _FirstCompilation(notify)):
+        for patch_tracks in (True, False):
+            slam = Slam(
+                rig, Config().updated({"odometry.keyframe_flow_px": 1, "odometry.patch_tracks": patch_tracks})
+            )
+            for x in (0, 4, 8):
+                slam.track(wall[:, x : x + 160], wall[:, x + 8 : x + 168], x * 10_000_000)
+            slam.point_cloud()
