@@ -25,6 +25,8 @@ GROUPS = (
     f"{__name__}:MapSettings",
     f"{__name__}:DatasetSettings",
     f"{__name__}:PlayerSettings",
+    "rectify_nodelet.settings:PairSettings",
+    "camera_driver.config:DriverSettings",
 )
 
 

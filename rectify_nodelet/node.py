@@ -1,0 +1,97 @@
+"""The `rectify` node: `image_raw` in; `image_rect`, `camera_info` and `mask` out, for up to three pairs."""
+
+import logging
+import time
+from collections import deque
+from statistics import median
+from typing import Any
+
+import cv2
+import numpy as np
+
+from rectify_nodelet.config import RectifyConfig
+from rectify_nodelet.rectifier import StereoRectifier
+from rectify_nodelet.settings import PAIR_PREFIXES, PairSettings
+from semidense_slam.config import Config
+from semidense_slam.geometry import se3
+from semidense_slam.geometry.calibration import Camera, StereoCalibration
+from semidense_slam.geometry.lenses import Equidistant
+from semidense_slam.io.calibration import from_camera_info, read_calibration
+from semidense_slam.ros.node import SlamNode
+from semidense_slam.ros.settings import DatasetSettings, InputSettings, split_list
+from semidense_slam.ros.stereo import FRAMES, Cameras, StereoInput, StereoOutput
+from semidense_slam.values import StereoFrame
+
+logging.getLogger("semidense_slam.rectify").addHandler(logging.NullHandler())  # ROS logs its warnings
+
+
+class RectifyNode(SlamNode):
+    def __init__(self, **options: Any) -> None:
+        super().__init__("rectify", **options)
+        config, inputs = self.declare(Config()).rectify, self.declare(InputSettings())
+        count, files = declare_pairs(self)
+        self._pairs = []
+        for prefix, calib in zip(PAIR_PREFIXES[:count], files, strict=False):
+            self._pairs.append(RectifiedPair(self, config, prefix, calib))
+            StereoInput(self, inputs, "raw", self._pairs[-1].publish, prefix, needs_info=not calib)
+
+    @staticmethod
+    def prepare() -> None:
+        cv2.setNumThreads(0)  # the pairs are the parallelism
+        camera = Camera(Equidistant(60, 60, 79.5, 63.5, (0.0,) * 4), 160, 128)
+        calibration = StereoCalibration(camera, camera, se3.exp(np.array([0.1, 0, 0, 0, 0, 0])))
+        for factor in (1, 2):
+            StereoRectifier(calibration, RectifyConfig(downsample=factor, online_extrinsics=True)).warm_up()
+
+    def status(self) -> dict[str, Any]:
+        return {key: value for pair in self._pairs for key, value in pair.status().items()}
+
+
+def declare_pairs(node: SlamNode) -> tuple[int, list[list[str]]]:
+    """The number of pairs, and the calibration files of all three."""
+    settings, first = node.declare(PairSettings()), node.declare(DatasetSettings()).calib
+    return settings.pairs, [split_list(text) for text in (first, settings.calib2, settings.calib3)]
+
+
+class RectifiedPair:
+    """Rectifies by the files `calib` or, without any, by the raw images' CameraInfo."""
+
+    def __init__(self, node: SlamNode, config: RectifyConfig, prefix: str, calib: list[str]) -> None:
+        self._node, self._config, self._prefix, self._calib = node, config, prefix, calib
+        self._output = StereoOutput(node, "rect", prefix, required=not prefix)
+        self._rectifier: StereoRectifier | None = None
+        self._raw: Cameras | None = None
+        self._times_ms: deque[float] = deque(maxlen=100)
+        self._findings: dict[str, Any] = {}
+        if calib:
+            read_calibration(calib)  # a faulty file is refused now, not at the first image
+
+    def publish(self, frame: StereoFrame, raw: Cameras) -> None:
+        if self._rectifier is None or raw is not self._raw:
+            self._rectifier = StereoRectifier(self._calibration(frame, raw), self._config)
+            frames = [
+                name or default for name, default in zip(raw.frames, frame_names(self._prefix), strict=True)
+            ]
+            self._raw, self._cameras = raw, Cameras.from_rig(self._rectifier.rig, frames)
+        start = time.perf_counter()
+        rectified = self._rectifier.rectify(frame)
+        self._times_ms.append((time.perf_counter() - start) * 1e3)
+        self._output.publish(rectified, self._cameras)
+        findings: dict[str, Any] = self._rectifier.diagnostics()
+        self._node.report(f"{self._prefix}rectification", findings.pop("warning", None))
+        self._findings = findings
+
+    def status(self) -> dict[str, Any]:
+        values = self._findings | {"rectify_ms": median(self._times_ms.copy() or [0.0])}
+        return {self._prefix + key: value for key, value in values.items()}
+
+    def _calibration(self, frame: StereoFrame, raw: Cameras) -> StereoCalibration:
+        height, width = frame.left.shape
+        if self._calib:
+            return read_calibration(self._calib, image_size=(width, height))
+        return from_camera_info(raw.left, raw.right, rectified=False).with_image_size(width, height)
+
+
+def frame_names(prefix: str) -> list[str]:
+    """The optical frames of a pair whose images name none."""
+    return [prefix.replace("/", "_") + name for name in FRAMES]
