@@ -15,14 +15,16 @@ from numba import types
 from numba.extending import intrinsic
 
 from semidense_slam.arrays import Array, Image
-from semidense_slam.kernels import inline, kernel
+from semidense_slam.kernels import kernel
 
-_PHASES = 64  # a position is rounded by at most 1/128 raw pixel
+NODE_STEP = 16
+_PHASE_BITS = 6
+_PHASES = 2**_PHASE_BITS  # a position is rounded by at most 1/128 raw pixel
 _POSITIONS = 4 * _PHASES + 1  # from -0.5 to 3.5 in the window; the outer ones serve the image's border
+_UNIT = 2**14
 _BLURS = 7
 _MAX_B = 1.5
 _MAX_SCALE = 2.5  # raw pixels to an output pixel; above it, four taps are too few
-_NOTHING = _BLURS * _POSITIONS
 
 
 def _cubic_weights() -> Array:
@@ -34,38 +36,39 @@ def _cubic_weights() -> Array:
     far = -(B + 6 * C) * x**3 + (6 * B + 30 * C) * x**2 - (12 * B + 48 * C) * x + 8 * B + 24 * C
     weights = np.where(x < 1, near, np.where(x < 2, far, 0)) / 6
     weights = weights @ np.eye(4)[np.clip(taps, 0, 3)]  # beyond the border, its pixel repeats
-    return np.vstack([weights.reshape(-1, 4), np.zeros(4)]).astype(np.float32)
+    # Rounding the running sum keeps the total exact, so that a flat image stays as it is.
+    running = np.rint(np.cumsum(weights.reshape(-1, 4), axis=1) * _UNIT)
+    return np.diff(running, prepend=0)
 
 
-_WEIGHTS = _cubic_weights()
+_X_WEIGHTS = _cubic_weights().astype(np.int16)
+_Y_WEIGHTS = np.repeat(_X_WEIGHTS / _UNIT**2, 2, axis=1).astype(np.float32)
 
 
 class Resampler:
-    """Applies one camera's look-up table. Pixels where `valid` is false come out black.
+    """Applies one camera's look-up table of raw positions (x, y). Pixels where `valid` is false are black."""
 
-    `table` holds raw positions for the output's pixels and for a `border` around them, into which `warp`
-    can reach.
-    """
-
-    def __init__(self, table: Array, valid: Array, raw_size: tuple[int, int], border: int = 0) -> None:
-        height, width = valid.shape
-        inner = table[border : border + height, border : border + width]
-        scales = _local_scales(inner)
-        largest = float(np.max(scales, where=valid[..., None], initial=1))
-        self._shrink = min(int(np.ceil(largest / _MAX_SCALE)), min(raw_size) // 4)
+    def __init__(self, table: Array, valid: Array, raw_size: tuple[int, int]) -> None:
+        height, width = self._shape = valid.shape
+        self.mask = None if valid.all() else valid.astype(np.uint8) * np.uint8(255)
+        planes = np.ascontiguousarray(np.moveaxis(table, -1, 0), np.float32)
+        down, across = np.gradient(planes, axis=(1, 2))
+        scales = np.sqrt(down * down + across * across)  # the raw columns and rows that a pixel spans
+        scales = np.where(valid & np.isfinite(scales), scales, 1)
+        # A percentile, because a table may have seams.
+        largest = np.percentile(scales[:, ::4, ::4], 99)
+        self._shrink = int(np.clip(np.ceil(largest / _MAX_SCALE), 1, min(raw_size) // 4))
         self._size = raw_size[0] // self._shrink, raw_size[1] // self._shrink
-        self._table = (table - np.float32((self._shrink - 1) / 2)) / np.float32(self._shrink)
+        self._planes = (np.where(valid, planes, 0) - (self._shrink - 1) / 2) / self._shrink
         B = np.clip(((scales / self._shrink) ** 2 - 1) / 2, 0, _MAX_B)
         self._blurs = np.rint(B * (_BLURS - 1) / _MAX_B).astype(np.uint8)
-        self._blurs[~valid] = _BLURS
-        self._border = border
-        self._taps = np.empty((height, width, 2), np.uint32)
-        self.warp(np.eye(3))
+        self._taps = np.zeros((height, -(-width // 8) * 8, 2), np.uint32)
+        self.displace(np.zeros((*node_shape(height, width), 2)))
 
-    def warp(self, homography: Array) -> None:
-        """From now on, pixel p shows what the table has for `homography` p."""
-        to_table = np.array([[1, 0, self._border], [0, 1, self._border], [0, 0, 1]]) @ homography
-        _plan_taps(self._table, to_table.astype(np.float32), self._blurs, *self._size, self._taps)
+    def displace(self, shifts: Array) -> None:
+        """From now on add `shifts`, in raw pixels, to the table. They hold one (x, y) for each node."""
+        shifts = np.ascontiguousarray(np.moveaxis(shifts, -1, 0) / self._shrink, np.float32)
+        _plan_taps(self._planes, shifts, self._blurs, *self._size, self._taps)
 
     def __call__(self, raw: Image, bit_depth: int = 8) -> Image:
         if self._shrink > 1:
@@ -74,102 +77,148 @@ class Resampler:
             raw = cv2.resize(whole_blocks, self._size, interpolation=cv2.INTER_AREA)
         if raw.shape != self._size[::-1]:
             raise ValueError(f"The table is for images of {self._size}, not {raw.shape[::-1]}.")
-        source = np.ascontiguousarray(raw).view()
-        source.flags.writeable = False  # one compiled kernel then serves arrays of either kind
-        result = np.empty(self._taps.shape[:2], np.uint8)
-        _resample(source, self._taps, _WEIGHTS, np.float32(2.0 ** (8 - bit_depth)), result)
-        return result
+        result = np.empty(self._shape, np.uint8)
+        gain = np.float32(2.0 ** (8 - bit_depth))
+        _resample(read_only(raw), self._taps.view(np.uint16), _X_WEIGHTS, _Y_WEIGHTS, gain, result)
+        return result if self.mask is None else np.bitwise_and(result, self.mask, out=result)
 
 
-def _local_scales(table: Array) -> Array:
-    """How many raw columns and rows each output pixel spans."""
-    down, across = np.gradient(table, axis=(0, 1))
-    return np.nan_to_num(np.sqrt(down * down + across * across), nan=1, posinf=1)
+def node_shape(height: int, width: int) -> tuple[int, int]:
+    """Rows and columns of the nodes, which lie `NODE_STEP` pixels apart from pixel 0 to beyond the last."""
+    return (height - 1) // NODE_STEP + 2, (width - 1) // NODE_STEP + 2
 
 
-@inline
-def _window(position: float, size: int, blur: int) -> tuple[int, int]:
-    """The first of the four taps along one axis, and the row of their weights."""
-    fixed = min(
-        max(np.int32(position * np.float32(_PHASES) + np.float32(_PHASES / 2 + 0.5)), 0), size * _PHASES
-    )
-    first = min(max((fixed - _PHASES // 2) // _PHASES - 1, 0), size - 4)
-    return first, blur * _POSITIONS + fixed - first * _PHASES
+def read_only(image: Image) -> Image:
+    """A view with which one compiled kernel serves both writable arrays and message buffers."""
+    view = np.ascontiguousarray(image).view()
+    view.flags.writeable = False
+    return view
 
 
 @kernel
-def _plan_taps(table: Array, H: Array, blurs: Array, width: int, height: int, taps: Array) -> None:
+def _plan_taps(planes: Array, shifts: Array, blurs: Array, width: int, height: int, taps: Array) -> None:
     """For each output pixel, the offset of its window and, in 16 bits each, the rows of its weights."""
-    rows, columns = table.shape[:2]
-    one = np.float32(1)
-    for row in range(taps.shape[0]):
-        for column in range(taps.shape[1]):
-            u, v = np.float32(column), np.float32(row)
-            scale = one / (H[2, 0] * u + H[2, 1] * v + H[2, 2])
-            u, v = (
-                (H[0, 0] * u + H[0, 1] * v + H[0, 2]) * scale,
-                (H[1, 0] * u + H[1, 1] * v + H[1, 2]) * scale,
-            )
-            i, j = min(max(int(v), 0), rows - 1), min(max(int(u), 0), columns - 1)
-            a, b = u - np.float32(j), v - np.float32(i)
-            x, y = table[i, j, 0], table[i, j, 1]
-            if a or b:
-                k, m = min(i + 1, rows - 1), min(j + 1, columns - 1)
-                w00, w01, w10, w11 = (one - a) * (one - b), a * (one - b), (one - a) * b, a * b
-                x = w00 * x + w01 * table[i, m, 0] + w10 * table[k, j, 0] + w11 * table[k, m, 0]
-                y = w00 * y + w01 * table[i, m, 1] + w10 * table[k, j, 1] + w11 * table[k, m, 1]
-            if blurs[row, column, 0] == _BLURS or not abs(x) + abs(y) < 1e6:
-                taps[row, column, 0], taps[row, column, 1] = 0, _NOTHING << 16 | _NOTHING
-                continue
-            left, x_weights = _window(x, width, blurs[row, column, 0])
-            top, y_weights = _window(y, height, blurs[row, column, 1])
-            taps[row, column, 0], taps[row, column, 1] = top * width + left, y_weights << 16 | x_weights
+    rows, columns = planes.shape[1:]
+    node_rows, node_columns = shifts.shape[1:]
+    step = np.float32(1 / NODE_STEP)
+    lines = np.empty((2, node_rows, (node_columns - 1) * NODE_STEP), np.float32)
+    for axis in range(2):
+        for row in range(node_rows):
+            for node in range(node_columns - 1):
+                start, end = shifts[axis, row, node], shifts[axis, row, node + 1]
+                for part in range(NODE_STEP):
+                    lines[axis, row, node * NODE_STEP + part] = (
+                        start + (end - start) * np.float32(part) * step
+                    )
+    firsts, weights = np.empty((2, columns), np.int32), np.empty((2, columns), np.int32)
+    for row in range(rows):
+        fraction = np.float32(row % NODE_STEP) * step
+        for axis in range(2):
+            size = height if axis else width
+            above, below = lines[axis, row // NODE_STEP], lines[axis, row // NODE_STEP + 1]
+            last_position, last_first = np.float32(size * _PHASES), np.int32(size - 4)
+            for column in range(columns):
+                position = (
+                    planes[axis, row, column] + above[column] + (below[column] - above[column]) * fraction
+                )
+                position = position * np.float32(_PHASES) + np.float32(_PHASES / 2 + 0.5)
+                fixed = np.int32(min(max(position, np.float32(0)), last_position))
+                first = min(max(np.int32((fixed - _PHASES * 3 // 2) >> _PHASE_BITS), np.int32(0)), last_first)
+                firsts[axis, column] = first
+                weights[axis, column] = blurs[axis, row, column] * _POSITIONS + fixed - first * _PHASES
+        for column in range(columns):
+            taps[row, column, 0] = firsts[1, column] * width + firsts[0, column]
+            taps[row, column, 1] = weights[1, column] << 16 | weights[0, column]
+
+
+def _vector(bits: int, count: int) -> Any:
+    return ir.VectorType(ir.IntType(bits), count)
+
+
+def _shuffle(builder: Any, first: Any, second: Any, lanes: Any) -> Any:
+    return builder.shuffle_vector(first, second, _vector(32, len(lanes))(list(lanes)))
+
+
+def _load(builder: Any, address: Any, kind: Any) -> Any:
+    return builder.load(builder.bitcast(address, kind.as_pointer()), align=1)
+
+
+def _window_terms(builder: Any, corner: Any, stride: Any, x_weights: Any, y_weights: Any) -> Any:
+    """Eight floats that add up to one output pixel, less 32768 if the input has 16 bits."""
+    bits = corner.type.pointee.width
+    lines = _vector(4 * bits, 4)(None)
+    for line in range(4):
+        pixels = _load(
+            builder, builder.gep(corner, [builder.mul(stride, stride.type(line))]), lines.type.element
+        )
+        lines = builder.insert_element(lines, pixels, ir.IntType(32)(line))
+    window = builder.bitcast(lines, _vector(bits, 16))
+    if bits == 16:  # signed 16-bit products, added in pairs, are one instruction
+        window = builder.sext(builder.xor(window, _vector(16, 16)(-32768)), _vector(32, 16))
+    else:
+        window = builder.zext(window, _vector(32, 16))
+    across = _load(builder, x_weights, _vector(64, 1))
+    across = builder.bitcast(_shuffle(builder, across, across, [0] * 4), _vector(16, 16))
+    products = builder.mul(window, builder.sext(across, _vector(32, 16)))
+    pairs = builder.add(*(_shuffle(builder, products, products, range(odd, 16, 2)) for odd in (0, 1)))
+    floats = ir.VectorType(ir.FloatType(), 8)
+    return builder.fmul(builder.sitofp(pairs, floats), _load(builder, y_weights, floats))
 
 
 @intrinsic
-def _weigh_window(
-    typing: Any, raw: Any, offset: Any, weights: Any, x_row: Any, y_row: Any, sums: Any, column: Any
+def _eight_pixels(
+    typing: Any, raw: Any, taps: Any, x_weights: Any, y_weights: Any, sums: Any, start: Any
 ) -> tuple[Any, Callable[..., Any]]:
-    """sums[column] = the four weighted column sums of a window, as portable vector IR."""
+    """Fill `sums` from `start` on with eight output pixels, in portable vector IR."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        image, table, out = (
-            context.make_array(signature.args[index])(context, builder, values[index]) for index in (0, 2, 5)
+        image, plan, across, down, out = (
+            context.make_array(kind)(context, builder, value)
+            for kind, value in zip(signature.args[:5], values[:5], strict=True)
         )
-        floats = ir.VectorType(ir.FloatType(), 4)
-        pixels = ir.VectorType(image.data.type.pointee, 4)
-        index_type = values[1].type
+        index = values[5].type
+        words = builder.gep(plan.data, [builder.mul(values[5], index(4))])
+        terms = []
+        for pixel in range(8):
+            offset, x_row, y_row = (
+                builder.zext(
+                    _load(builder, builder.gep(words, [index(4 * pixel + at)]), ir.IntType(bits)), index
+                )
+                for at, bits in ((0, 32), (2, 16), (3, 16))
+            )
+            terms.append(
+                _window_terms(
+                    builder,
+                    builder.gep(image.data, [offset]),
+                    builder.extract_value(image.shape, 1),
+                    builder.gep(across.data, [builder.mul(x_row, index(4))]),
+                    builder.gep(down.data, [builder.mul(y_row, index(8))]),
+                )
+            )
+        neighbours = [0, 2, 8, 10, 4, 6, 12, 14], [1, 3, 9, 11, 5, 7, 13, 15]
+        halves = [0, 1, 2, 3, 8, 9, 10, 11], [4, 5, 6, 7, 12, 13, 14, 15]
+        for lanes in (neighbours, neighbours, halves):
+            terms = [
+                builder.fadd(*(_shuffle(builder, first, second, each) for each in lanes))
+                for first, second in zip(terms[::2], terms[1::2], strict=True)
+            ]
+        target = builder.bitcast(builder.gep(out.data, [values[5]]), terms[0].type.as_pointer())
+        builder.store(terms[0], target, align=4)
 
-        def quad(array: Any, row: Any) -> Any:
-            return builder.gep(builder.bitcast(array.data, floats.as_pointer()), [row])
-
-        stride = builder.extract_value(image.shape, 1)
-        address, total = builder.gep(image.data, [values[1]]), None
-        y_weights = builder.bitcast(quad(table, values[4]), ir.FloatType().as_pointer())
-        for tap in range(4):
-            line = builder.load(builder.bitcast(address, pixels.as_pointer()), align=1)
-            line = builder.sitofp(builder.zext(line, ir.VectorType(ir.IntType(32), 4)), floats)
-            weight = builder.load(builder.gep(y_weights, [index_type(tap)]))
-            weight = builder.insert_element(floats(None), weight, ir.IntType(32)(0))
-            weight = builder.shuffle_vector(weight, weight, ir.VectorType(ir.IntType(32), 4)(None))
-            line = builder.fmul(line, weight, flags=["contract"])
-            total = line if total is None else builder.fadd(total, line, flags=["contract"])
-            address = builder.gep(address, [stride])
-        total = builder.fmul(total, builder.load(quad(table, values[3]), align=4))
-        builder.store(total, quad(out, values[6]), align=4)
-
-    return types.void(raw, types.intp, weights, types.intp, types.intp, sums, types.intp), generate
+    return types.void(raw, taps, x_weights, y_weights, sums, types.intp), generate
 
 
 @kernel
-def _resample(raw: Image, taps: Array, weights: Array, gain: float, result: Image) -> None:
+def _resample(
+    raw: Image, taps: Array, x_weights: Array, y_weights: Array, gain: float, result: Image
+) -> None:
     height, width = result.shape
-    sums = np.empty(4 * width, np.float32)
+    sums = np.empty(taps.shape[1], np.float32)
+    offset = np.float32(32768.5 if raw.itemsize == 2 else 0.5)
     for row in range(height):
-        plan, line = taps[row].reshape(-1), result[row]
+        plan = taps[row]
+        for start in range(0, width, 8):
+            _eight_pixels(raw, plan, x_weights, y_weights, sums, start)  # type: ignore[call-arg]
         for column in range(width):
-            offset, rows = plan[2 * column], plan[2 * column + 1]
-            _weigh_window(raw, offset, weights, rows & 0xFFFF, rows >> 16, sums, column)  # type: ignore[call-arg]
-        for column in range(width):
-            total = sums[4 * column] + sums[4 * column + 1] + sums[4 * column + 2] + sums[4 * column + 3]
-            line[column] = min(max(np.int32((total + np.float32(0.5)) * gain), np.int32(0)), np.int32(255))
+            level = min(max((sums[column] + offset) * gain, np.float32(0)), np.float32(255))
+            result[row, column] = np.int32(level)

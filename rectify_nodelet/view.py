@@ -9,13 +9,14 @@ from rectify_nodelet.config import RectifyConfig
 from semidense_slam.arrays import Array
 from semidense_slam.errors import SlamError
 from semidense_slam.geometry.calibration import Camera, StereoCalibration
-from semidense_slam.geometry.lenses import Lens, LookupTable, RadialTangential
+from semidense_slam.geometry.lenses import Lens, LookupTable
 from semidense_slam.geometry.rig import StereoRig
 
 # A pinhole stretches the rim of a wider view so far that patches no longer match.
 _DEFAULT_MAX_FIELD_DEG = 100
 _FISHEYE_WIDTH = 640
 _MIN_SIDE = 32
+_NO_VIEW = "The two cameras have no view in common. Check the calibration and its image size."
 
 
 def choose_view(calibration: StereoCalibration, config: RectifyConfig, margin_rad: float = 0.0) -> StereoRig:
@@ -25,10 +26,9 @@ def choose_view(calibration: StereoCalibration, config: RectifyConfig, margin_ra
     if config.field_of_view_deg:
         focal = width / 2 / math.tan(math.radians(config.field_of_view_deg) / 2)
         lens = Lens(focal, focal, (width - 1) / 2, (height - 1) / 2)
-    is_fisheye = type(calibration.left.lens) not in (Lens, LookupTable) and not isinstance(
-        calibration.left.lens, RadialTangential
+    factor = config.downsample or (
+        max(round(width / _FISHEYE_WIDTH), 1) if calibration.left.lens.is_fisheye else 1
     )
-    factor = config.downsample or (max(round(width / _FISHEYE_WIDTH), 1) if is_fisheye else 1)
     if min(width, height) // factor < _MIN_SIDE and factor > 1:
         raise SlamError(f"Downsampling {width}×{height} by {factor} leaves too little. Lower 'downsample'.")
     # The new pixel 0 covers the old pixels 0 to factor - 1.
@@ -41,16 +41,19 @@ def choose_view(calibration: StereoCalibration, config: RectifyConfig, margin_ra
     )
 
 
-def look_up_table(camera: Camera, R_camera_rect: Array, rig: StereoRig, border: int = 0) -> Array:
-    """The raw position (x, y) of each pixel of the view and of a `border` around it; it may lie off the image."""
-    x = (np.arange(-border, rig.width + border) - rig.cx) / rig.fx
-    y = (np.arange(-border, rig.height + border) - rig.cy) / rig.fy
-    along_row = x[:, None] * R_camera_rect[:, 0] + R_camera_rect[:, 2]
-    table = np.empty((len(y), len(x), 2), np.float32)
-    for top in range(0, len(y), 16):  # strips stay in the cache
-        table[top : top + 16] = camera.project(
-            along_row + y[top : top + 16, None, None] * R_camera_rect[:, 1]
-        )
+def rays(rig: StereoRig, columns: Array, rows: Array) -> Array:
+    """The directions (rows, columns, 3), at depth 1, of a grid of the view's pixels."""
+    x, y = np.meshgrid((columns - rig.cx) / rig.fx, (rows - rig.cy) / rig.fy)
+    return np.stack([x, y, np.ones_like(x)], axis=-1)
+
+
+def look_up_table(camera: Camera, R_camera_rect: Array, rig: StereoRig) -> Array:
+    """The raw position (x, y) of each pixel of the view, and NaN where the camera doesn't see it."""
+    table = np.empty((*rig.shape, 2), np.float32)
+    columns, rows = np.arange(rig.width), np.arange(rig.height)
+    for top in range(0, rig.height, 16):  # strips stay in the cache
+        table[top : top + 16] = camera.project(rays(rig, columns, rows[top : top + 16]) @ R_camera_rect.T)
+    table[~camera.contains(table)] = np.nan
     return table
 
 
@@ -71,24 +74,22 @@ def _fitted_view(calibration: StereoCalibration, margin_rad: float) -> Camera:
     width, height = calibration.left.size if upright else calibration.left.size[::-1]
 
     def seen(plane: Array) -> Array:
-        rays = np.concatenate([plane, np.ones_like(plane[..., :1])], axis=-1)
+        points = np.concatenate([plane, np.ones_like(plane[..., :1])], axis=-1)
         left, right = (
-            camera.contains(camera.project(rays @ R_camera_rect.T))
+            camera.contains(camera.project(points @ R_camera_rect.T))
             for camera, R_camera_rect in zip((calibration.left, calibration.right), rotations, strict=True)
         )
         return left & right
 
     # The view's centre is the middle of what both cameras see along each axis.
     widest = math.tan(math.radians(_DEFAULT_MAX_FIELD_DEG) / 2)
-    if isinstance(calibration.left.lens, RadialTangential) or calibration.left.lens.is_ideal:
-        widest = max(
-            widest, width / 2 / calibration.left.lens.fx
-        )  # such a lens is no more stretched than raw
+    if not calibration.left.lens.is_fisheye:  # its raw image is stretched as much
+        widest = max(widest, width / 2 / calibration.left.lens.fx)
     halves = np.array([1, height / width])
     axes = np.linspace(-widest, widest, 2001)[None, :, None] * np.diag(halves)[:, None]
     spans = [axis[visible].sum(axis=1) for axis, visible in zip(axes, seen(axes), strict=True)]
     if not all(map(len, spans)):
-        raise SlamError("The two cameras have no view in common. Check the calibration and its image size.")
+        raise SlamError(_NO_VIEW)
     centre = np.array([(span[0] + span[-1]) / 2 for span in spans])
 
     edge = np.linspace(-1, 1, 65)
@@ -101,7 +102,7 @@ def _fitted_view(calibration: StereoCalibration, margin_rad: float) -> Camera:
         plane += margin_rad * np.sign(plane) * (1 + plane**2)
         low, high = (half_width, high) if seen(plane).all() else (low, half_width)
     if not low:
-        raise SlamError("The two cameras have no view in common. Check the calibration and its image size.")
+        raise SlamError(_NO_VIEW)
     focal = width / 2 / min(low, widest)
     cx, cy = (np.array([width, height]) - 1) / 2 - focal * centre
     return Camera(Lens(focal, focal, float(cx), float(cy)), width, height)

@@ -29,6 +29,7 @@ class Lens:
 
     model: ClassVar[str] = "pinhole"
     coefficient_names: ClassVar[tuple[str, ...]] = ()
+    is_fisheye: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         given, count = tuple(map(float, self.coefficients)), len(self.coefficient_names)
@@ -151,6 +152,7 @@ class Equidistant(Lens):
     """Kannala and Brandt 2006: OpenCV's `fisheye`, Basalt's `kb4`."""
 
     model = "equidistant"
+    is_fisheye = True
     coefficient_names = ("k1", "k2", "k3", "k4")
 
     def _to_plane(self, x: Array, y: Array, z: Array) -> tuple[Array, Array]:
@@ -166,6 +168,7 @@ class Omnidirectional(Lens):
     """Mei and Rives 2007."""
 
     model = "omnidirectional"
+    is_fisheye = True
     coefficient_names = ("xi", "k1", "k2", "p1", "p2")
 
     def _to_plane(self, x: Array, y: Array, z: Array) -> tuple[Array, Array]:
@@ -179,6 +182,7 @@ class DoubleSphere(Lens):
     """Usenko, Demmel and Cremers 2018."""
 
     model = "double-sphere"
+    is_fisheye = True
     coefficient_names = ("xi", "alpha")
 
     def _to_plane(self, x: Array, y: Array, z: Array) -> tuple[Array, Array]:
@@ -191,6 +195,7 @@ class ExtendedUnified(Lens):
     """Khomutenko, Garcia and Martinet 2016."""
 
     model = "extended-unified"
+    is_fisheye = True
     coefficient_names = ("alpha", "beta")
 
     def _to_plane(self, x: Array, y: Array, z: Array) -> tuple[Array, Array]:
