@@ -29,6 +29,7 @@ INTERRUPTED = 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before NumPy loads: its idle threads spin
     arguments = list(sys.argv[1:] if argv is None else argv)
     log, notices = logging.getLogger("semidense_slam"), _NoticeHandler()
     log.addHandler(notices)

@@ -8,8 +8,19 @@ from typing import Any
 from semidense_slam.config import Config
 from semidense_slam.errors import SlamError
 from semidense_slam.io.text import parse_yaml, read_yaml
+from semidense_slam.share import share_path
 
 _ROS_KEY = "ros__parameters"
+
+
+def find_config(path: Path) -> Path:
+    """A bare name such as `kitti` means the config that ships with the package, unless it is a file here."""
+    if path.is_file() or len(path.parts) != 1:
+        return path
+    shipped = {file.stem: file for file in sorted(share_path("config").glob("*.yaml"))}
+    if path.name.removesuffix(".yaml") not in shipped:
+        raise SlamError(f"{path} is not a file. Give a config file, or one of {', '.join(shipped)}.")
+    return shipped[path.stem]
 
 
 def read_config(path: Path | str) -> Config:

@@ -1,0 +1,37 @@
+"""`convert`: write a recording as a ROS 2 bag."""
+
+import argparse
+from pathlib import Path
+
+from tqdm import tqdm
+
+from semidense_slam.cli.inputs import add_input_arguments, open_input
+from semidense_slam.io.prefetch import Prefetcher
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_input_arguments(parser)
+    add = parser.add_argument
+    add("--out", type=Path, required=True, metavar="DIR", help="the bag's folder, which must be new or empty")
+    add("--storage", choices=("mcap", "sqlite3"), default="mcap", help="the bag's format (default: mcap)")
+    add("--compress", action="store_true", help="compress without loss, with zstd")
+    add("--rectify", action="store_true", help="write rectified images, as graph `slam` takes them")
+
+
+def main(args: argparse.Namespace) -> int:
+    from semidense_slam.io.bags.writer import write_bag
+
+    source = open_input(args)
+    calibration, frames = source.calibration, iter(source)
+    if args.rectify:
+        from rectify_nodelet.rectifier import StereoRectifier
+
+        rectifier = StereoRectifier(calibration)
+        calibration, frames = calibration.from_rig(rectifier.rig), map(rectifier.rectify, frames)
+    with (
+        Prefetcher(frames) as ahead,
+        tqdm(ahead, total=len(source), unit=" pairs", disable=None, leave=False) as progress,
+    ):
+        count, topics = write_bag(args.out, calibration, progress, args.storage, args.compress)
+    print(f"Wrote {count} pairs to {args.out}, on {', '.join(topics)}.")
+    return 0

@@ -1,0 +1,61 @@
+"""The arguments that name a recording, which `run` and `convert` share."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+
+from semidense_slam.io.pairing import DEFAULT_TOLERANCE_NS
+from semidense_slam.io.sources import Source, open_source
+
+
+def add_input_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "input",
+        type=Path,
+        metavar="INPUT",
+        help="a KITTI, EuRoC or TUM-VI folder, one with left/ and right/, a bag, or a side-by-side video",
+    )
+    add = parser.add_argument_group("input").add_argument
+    add(
+        "--calib",
+        type=Path,
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="FILE",
+        help="calibration, in place of the input's own",
+    )
+    add("--rectified", action="store_true", help="the images are rectified already")
+    add("--topics", nargs=2, default=(), metavar=("LEFT", "RIGHT"), help="a bag's images (default: found)")
+    add("--colour", "--color", action="store_true", help="take KITTI's colour cameras, not the grey ones")
+    add("--rate", type=number(0.001, 10_000), metavar="HZ", help="frame rate of input without stamps")
+    add(
+        "--sync-tolerance-ms",
+        type=number(0, 10_000),
+        default=DEFAULT_TOLERANCE_NS / 1e6,
+        metavar="MS",
+        help="how far the stamps of a pair may differ (default: %(default)g)",
+    )
+
+
+def open_input(args: argparse.Namespace) -> Source:
+    return open_source(
+        args.input,
+        args.calib,
+        topics=tuple(args.topics),
+        colour=args.colour,
+        rate_hz=args.rate,
+        tolerance_ns=round(args.sync_tolerance_ms * 1e6),
+        rectified=args.rectified,
+    )
+
+
+def number(low: float, high: float) -> Callable[[str], float]:
+    """An argument type."""
+
+    def number(text: str) -> float:
+        if not low <= float(text) <= high:
+            raise argparse.ArgumentTypeError(f"{text} is not from {low:g} to {high:g}")
+        return float(text)
+
+    return number

@@ -1,0 +1,37 @@
+"""`run`: SLAM on a folder, a bag or a video."""
+
+import argparse
+from pathlib import Path
+
+from semidense_slam.cli.inputs import add_input_arguments, open_input
+from semidense_slam.config import MODES, Config
+from semidense_slam.errors import SlamError
+from semidense_slam.io.config_file import apply_overrides, find_config, read_config
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_input_arguments(parser)
+    add = parser.add_argument
+    add("--out", type=Path, required=True, metavar="DIR", help="where to write the results")
+    add("--config", type=Path, metavar="FILE", help="parameters: a YAML file, or kitti, euroc, mav or paper")
+    add("--set", action="append", default=[], metavar="NAME=VALUE", help="change one parameter; repeatable")
+    add("--mode", choices=MODES, help="the variant of the method (default: slam)")
+    add("--map", type=Path, metavar="FILE", help="create this map, or extend it")
+    add("--localize", action="store_true", help="find the pose in --map, and leave the map as it is")
+
+
+def main(args: argparse.Namespace) -> int:
+    config = _config(args)
+    if args.localize and not args.map:
+        raise SlamError("--localize needs a map to find the pose in. Give it with --map FILE.")
+    source = open_input(args)
+    print(f"Input     {source.name}, {len(source)} pairs", flush=True)
+
+    from semidense_slam.cli.session import conclude, run_source  # after the checks: numba is slow to import
+
+    return conclude(run_source(source, config, args.out, args.map, args.localize), args.out)
+
+
+def _config(args: argparse.Namespace) -> Config:
+    config = read_config(find_config(args.config)) if args.config else Config()
+    return apply_overrides(config, [*args.set, *([f"mode={args.mode}"] if args.mode else [])])

@@ -1,0 +1,189 @@
+"""From a source to the files of `--out`: the body of `run`, for `demo` and benchmarks too."""
+
+import logging
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from rectify_nodelet.rectifier import StereoRectifier
+from semidense_slam.config import Config
+from semidense_slam.errors import SlamError
+from semidense_slam.io.atomic import ensure_writable
+from semidense_slam.io.map_file import MapFile
+from semidense_slam.io.prefetch import Prefetcher
+from semidense_slam.io.results import Results, optical_trajectory, summary_lines, write_results
+from semidense_slam.io.sources import Source
+from semidense_slam.io.trajectories import DEFAULT_PERIOD_NS
+from semidense_slam.pipeline import Slam
+from semidense_slam.runner import Runner
+from semidense_slam.values import Keyframe, StereoFrame, TrackedFrame
+from semidense_slam.warmup import warm_up
+
+_log = logging.getLogger(__name__)
+
+OnFrame = Callable[[Slam, StereoFrame, TrackedFrame], None]
+OnKeyframe = Callable[[Slam, Keyframe], None]
+
+
+def run_source(
+    source: Source,
+    config: Config,
+    out: Path,
+    map_path: Path | None = None,
+    localize: bool = False,
+    on_frame: OnFrame | None = None,
+    on_keyframe: OnKeyframe | None = None,
+) -> dict[str, Any]:
+    """Run, write the results and return the report. A signal or a fault ends the run early, with results.
+
+    `on_frame` gets each rectified frame. `on_keyframe` is called on the graph's thread.
+    """
+    ensure_writable(out)
+    rectifier = StereoRectifier(source.calibration, config.rectify)
+    with MapFile(map_path, read_only=localize) as store:
+        slam = Slam(rectifier.rig, config, store, localize)
+        warm_up(lambda notice: print(notice, file=sys.stderr, flush=True))
+        rectifier.warm_up()
+        run = _Run(source, rectifier, slam)
+        with _catching_signals(run.signals):
+            try:
+                run.track(on_frame, on_keyframe)
+            except _UnfitInputError:
+                raise
+            except Exception:
+                if len(run.input_ns) > run.skipped:
+                    write_results(out, run.results(config, localize, complete=False))
+                    _log.warning("The results up to pair %d are in %s.", len(run.input_ns) - 1, out)
+                raise
+            return write_results(out, run.results(config, localize, complete=not run.signals))
+
+
+def conclude(report: dict[str, Any], out: Path) -> int:
+    """Print a run's summary, and return its exit status."""
+    if report.get("localized") is False:
+        _log.warning(
+            "The place was never recognised, so the poses are not in the map's frame. Check the map."
+        )
+    elif report["segments"] > 1:
+        _log.warning(
+            "The map is in %d segments that no revisit has joined, so their places relative to each other "
+            "are guesses.",
+            report["segments"],
+        )
+    if report["signal"]:
+        _log.warning("Interrupted. The results hold the frames so far.")
+    print(*summary_lines(report), f"Results   {out} (see overview.png)", sep="\n")
+    return 128 + report["signal"] if report["signal"] else 0
+
+
+class _UnfitInputError(SlamError):
+    """The images do not fit the calibration. Whatever was tracked is not worth an earlier run's results."""
+
+
+@dataclass
+class _Run:
+    source: Source
+    rectifier: StereoRectifier
+    slam: Slam
+    input_ns: list[int] = field(default_factory=list)
+    steady_ns: list[int] = field(default_factory=list)  # the same, made to increase, as the stages need
+    signals: list[int] = field(default_factory=list)
+    skipped: int = 0
+    cpu_seconds: float = 0.0
+
+    def track(self, on_frame: OnFrame | None, on_keyframe: OnKeyframe | None) -> None:
+        start = time.process_time()
+        frames = Prefetcher(self.source.read())
+        progress = tqdm(
+            total=len(self.source) or None, unit=" pairs", disable=None, leave=False, dynamic_ncols=True
+        )
+        runner = Runner(self.slam, on_keyframe and (lambda keyframe: on_keyframe(self.slam, keyframe)))
+        try:
+            with progress, frames, runner:
+                for stamp_ns, raw in frames:
+                    self._note(stamp_ns)
+                    if raw is None:
+                        self.skipped += 1
+                    else:
+                        frame = self._rectified(replace(raw, stamp_ns=self.steady_ns[-1]))
+                        tracked = runner.track(frame)
+                        if on_frame:
+                            on_frame(self.slam, frame, tracked)
+                    progress.update()
+                    if self.signals:
+                        break
+        finally:
+            self.cpu_seconds = time.process_time() - start - frames.cpu_seconds
+
+    def results(self, config: Config, localize: bool, complete: bool) -> Results:
+        slam, rig = self.slam, self.rectifier.rig
+        trajectory = optical_trajectory(slam.graph, rig, np.array(self.steady_ns, np.int64))
+        details = {
+            "skipped_frames": self.skipped,
+            "unpaired_images": self.source.unpaired(),
+            **({"localized": slam.graph.localized} if localize else {}),
+            "complete": complete,
+            "signal": self.signals[0] if self.signals else 0,
+            "input": self.source.name,
+            "parameters": {entry.name: entry.value for entry in config.parameters()},
+        }
+        trajectory = replace(trajectory, stamps_ns=np.array(self.input_ns, np.int64))
+        return Results(
+            rig,
+            slam.graph,
+            trajectory,
+            slam.timings_ms,
+            self.cpu_seconds,
+            slam.last_keyframe,
+            self.source.truth,
+            self.source.name,
+            details,
+        )
+
+    def _note(self, stamp_ns: int) -> None:
+        steady = self.steady_ns
+        step_ns = stamp_ns - self.input_ns[-1] if steady else 1
+        if step_ns <= 0:
+            if steady[-1] == self.input_ns[-1]:
+                _log.warning(
+                    "Time goes back by %.3f s at pair %d. Tracking goes on.", -step_ns / 1e9, len(steady)
+                )
+            step_ns = steady[-1] - steady[-2] if len(steady) > 1 else DEFAULT_PERIOD_NS
+        steady.append(steady[-1] + step_ns if steady else stamp_ns)
+        self.input_ns.append(stamp_ns)
+
+    def _rectified(self, frame: StereoFrame) -> StereoFrame:
+        try:
+            return self.rectifier.rectify(frame)
+        except SlamError as error:
+            raise _UnfitInputError(f"{self.source.name}: {error}") from None
+
+
+@contextmanager
+def _catching_signals(caught: list[int]) -> Iterator[None]:
+    """Note SIGINT and SIGTERM, to stop between two frames. One more, a second or more later, ends at once."""
+    first_s = 0.0
+
+    def note(number: int, _: object) -> None:
+        nonlocal first_s
+        first_s = first_s or time.monotonic()
+        caught.append(number)
+        if time.monotonic() - first_s > 1:  # `timeout` and others signal the process and then its group
+            raise KeyboardInterrupt
+
+    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    handlers = {number: signal.signal(number, note) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
