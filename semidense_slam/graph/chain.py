@@ -27,6 +27,7 @@ class Chain:
         self.first = graph.size  # the keyframes have consecutive vertices from this one on
         self.newest: Keyframe | None = None
         self._recent: dict[int, int] = {}  # vertices by stamp
+        self._settled = graph.first_free
         self._frames = bytearray()
         self._keyframes = bytearray()
 
@@ -64,6 +65,14 @@ class Chain:
                 edges = [_bridge(vertex, se3.between(previous.T_odom_cam, keyframe.T_odom_cam))]
             self._follow(edges)
         return vertex
+
+    def eliminate_settled(self) -> None:
+        """Eliminate the vertices that are not kept and that the mapper can no longer refine."""
+        graph = self._graph
+        while self._settled < graph.size - REFINED_KEYFRAMES:
+            if self._settled in graph.neighbours and not graph.rows["kept"][self._settled]:
+                graph.eliminate(self._settled)
+            self._settled += 1
 
     def _edges(self, constraints: tuple[Constraint, ...]) -> Iterator[Edge]:
         """Edges between consecutive vertices. Constraints are joined across keyframes that never arrived."""

@@ -28,15 +28,24 @@ class LoopJudge:
     def awaits_confirmation(self, vertex: int) -> bool:
         return bool(self._pending) and self._pending[0].target == self._pending[-1].target >= vertex - 2
 
-    def admit(self, edge: Edge) -> list[Edge]:
-        """Add what this loop of the newest vertex proves to the graph, and return it: none, it, or more."""
+    def admit(self, edges: list[Edge]) -> list[Edge]:
+        """Add what these loops of the newest vertex prove to the graph, and return the edges added."""
+        clear = [edge for edge in edges if not any(self._is_ambiguous(edge, other) for other in edges)]
+        return [added for edge in clear for added in self._admit(edge)]
+
+    def _is_ambiguous(self, edge: Edge, other: Edge) -> bool:
+        """Whether a camera that could be anywhere in a segment matches two places of it."""
+        is_tied = self._graph.is_tied
+        return not is_tied(*edge.pair) and is_tied(edge.source, other.source) and not self._agree(edge, other)
+
+    def _admit(self, edge: Edge) -> list[Edge]:
         graph = self._graph
         self._pending = [other for other in self._pending if edge.target - other.target < REFINED_KEYFRAMES]
         tied = graph.is_tied(*edge.pair)
         if tied and graph.discrepancy(edge) <= SAME_POSE:
             graph.add_edge(edge)
             return [edge]
-        group = [*(other for other in self._pending if self.agree(edge, other)), edge]
+        group = [*(other for other in self._pending if self._agree(edge, other)), edge]
         confirmed = group[0].target != edge.target or (self._trust_first and not tied)
         if not (confirmed and (not tied or self._make_way(edge, len(group)))):
             self._pending.append(edge)
@@ -49,7 +58,7 @@ class LoopJudge:
             graph.add_edge(replace(member, robust=False))
         return group
 
-    def agree(self, edge: Edge, other: Edge) -> bool:
+    def _agree(self, edge: Edge, other: Edge) -> bool:
         """Whether both put the target of `edge` in the same place."""
         graph = self._graph
         if not (graph.is_tied(edge.source, other.source) and graph.is_tied(edge.target, other.target)):

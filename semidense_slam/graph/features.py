@@ -6,6 +6,7 @@ import numpy as np
 from semidense_slam.arrays import Array, Image, Pose
 from semidense_slam.geometry import se3
 from semidense_slam.geometry.rig import StereoRig
+from semidense_slam.graph.places import nearest_two
 from semidense_slam.graph.views import FEATURE_DTYPE
 from semidense_slam.values import DepthMap
 
@@ -60,20 +61,19 @@ def feature_pose(rig: StereoRig, source: Array, target: Array) -> Pose | None:
     source = source[source["inverse_depth"] > 0]
     if min(len(source), len(target)) < _MIN_INLIERS:
         return None
-    descriptors = (np.ascontiguousarray(features["descriptor"]) for features in (source, target))
-    distances, nearest = cv2.batchDistance(*descriptors, cv2.CV_32S, normType=cv2.NORM_HAMMING, K=2)
-    good = (distances[:, 0] < _MAX_RATIO * distances[:, 1]) & (distances[:, 0] <= _MAX_DISTANCE_BITS)
-    source, target = source[good], target[nearest[good, 0]]
-    if len(source) < _MIN_INLIERS:
+    nearest, best, runner_up = nearest_two(source, target)
+    good = np.flatnonzero((best < _MAX_RATIO * runner_up) & (best <= _MAX_DISTANCE_BITS))
+    if len(good) < _MIN_INLIERS:
         return None
-    found, rotation, translation, inliers = cv2.solvePnPRansac(  # with a fixed seed
+    source, target = source[good], target[nearest[good]]
+    ransac = cv2.UsacParams()  # with a fixed seed
+    ransac.threshold, ransac.maxIterations = _INLIER_PX * _shrinkage(rig.shape), 300
+    found, _, rotation, translation, inliers = cv2.solvePnPRansac(
         rig.unproject(source["u"], source["v"], source["inverse_depth"]).astype(float),
         np.column_stack([target["u"], target["v"]]).astype(float),
         np.array([[rig.fx, 0, rig.cx], [0, rig.fy, rig.cy], [0, 0, 1]]),
         np.zeros(4),
-        iterationsCount=200,
-        reprojectionError=_INLIER_PX * _shrinkage(rig.shape),
-        flags=cv2.SOLVEPNP_AP3P,
+        params=ransac,
     )
     if not found or len(inliers) < _MIN_INLIERS or not np.isfinite([rotation, translation]).all():
         return None

@@ -8,13 +8,17 @@ import numpy as np
 from semidense_slam.arrays import Array, Pose
 from semidense_slam.geometry.rig import StereoRig
 from semidense_slam.graph.chain import Chain
+from semidense_slam.graph.closer import LoopCloser
 from semidense_slam.graph.cloud import MapCloud, clean_pixels, pixel_points
 from semidense_slam.graph.config import GraphConfig
 from semidense_slam.graph.edges import Edge, edge_errors
+from semidense_slam.graph.loops import Query
 from semidense_slam.graph.pose_graph import PoseGraph
 from semidense_slam.graph.store import MemoryStore, Store
 from semidense_slam.graph.views import FEATURE_DTYPE, View, scene_depth_m
 from semidense_slam.values import Keyframe, PointCloud, TrackedFrame, Trajectory
+
+_MAX_UNTIED_COPIES = 3  # keyframes kept of one place, when they do not match each other
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,12 @@ class GraphUpdate:
 
 
 class KeyframeGraph:
+    """Poses are T_map_cam. `map` is the rectified left camera at the first frame of the map's first run.
+
+    Every keyframe becomes a vertex. Those that show something new are kept, with their view in the store;
+    the others are eliminated once the mapper can no longer refine them.
+    """
+
     def __init__(
         self,
         rig: StereoRig,
@@ -33,15 +43,16 @@ class KeyframeGraph:
         store: Store | None = None,
         localize: bool = False,
     ) -> None:
-        self._rig, self._config = rig, config
+        self._rig, self._config, self._localize = rig, config, localize
         self._store = store or MemoryStore()
         self._graph = PoseGraph(self._store.load(rig), frozen=localize)
         self._chain = Chain(self._graph)
         self._cloud = MapCloud(self._store)
-        self.revision = 0
-        self.loop_closures = 0
-        self.localized = True
-        self.segment_count = 1
+        self._closer = None
+        if close_loops or localize:
+            self._closer = LoopCloser(rig, self._graph, self._store, config, localize)
+        self._last_kept: int | None = None
+        self.revision = 0  # changes when the map does
 
     def set_rig(self, rig: StereoRig) -> None:
         self._rig = rig
@@ -50,32 +61,59 @@ class KeyframeGraph:
         self._chain.add_frame(frame)
 
     def add_keyframe(self, keyframe: Keyframe) -> GraphUpdate:
-        start = time.perf_counter()
+        """If the store fails, this raises SlamError, but the graph has the keyframe's pose and can go on."""
+        started = time.perf_counter()
+        previous = self._chain.newest
         vertex = self._chain.add_keyframe(keyframe, scene_depth_m(keyframe.depth))
-        self._graph.set_kept(vertex, True)
-        clean = clean_pixels(keyframe.depth, self._config.cloud_depth_sigma)
-        view = View.pack(keyframe, clean, np.zeros(0, FEATURE_DTYPE))
-        self._store.commit(self._graph.changes(), {vertex: view})
-        self._graph.mark_saved()
         self.revision += 1
-        return GraphUpdate((time.perf_counter() - start) * 1e3, 0.0, 0)
+        query = Query(self._rig, vertex, keyframe)
+        loops = self._closer.search(query) if self._closer else 0
+        searched = time.perf_counter()
+        if self._closer:
+            self._closer.optimize_if_due()
+        self._chain.eliminate_settled()
+        optimized = time.perf_counter()
+        if not self._localize:
+            self._keep(query, previous) if self._is_new(vertex) else self._save({})
+        return GraphUpdate((searched - started) * 1e3, (optimized - searched) * 1e3, loops)
 
     def finish(self) -> None:
-        pass
+        """Optimise what is left, and save. More keyframes may follow."""
+        if self._closer and self._closer.optimize():
+            self.revision += 1
+        if not self._localize and self._chain.newest:
+            self._save({})
 
     @property
     def T_map_odom(self) -> Pose:
         return self._chain.T_map_odom
 
     @property
+    def localized(self) -> bool:
+        """Whether measurements tie the camera to the loaded map, or without one to the first keyframe."""
+        if self._chain.newest is None:
+            return self._chain.first == 0
+        return bool(self._graph.rows["segment"][-1] < max(self._chain.first, 1))
+
+    @property
+    def segment_count(self) -> int:
+        """The number of pieces of the map that no measurement ties together."""
+        return len(np.unique(self._graph.rows["segment"][list(self._graph.neighbours)]))
+
+    @property
     def keyframe_count(self) -> int:
         return len(self._graph.neighbours)
+
+    @property
+    def loop_closures(self) -> int:
+        """The loop edges that this run added, less those that it removed."""
+        return self._closer.loops if self._closer else 0
 
     def trajectory(self) -> Trajectory:
         return self._chain.trajectory()
 
     def vertices(self) -> dict[int, Pose]:
-        return {vertex: self._graph.poses[vertex].copy() for vertex in self._graph.neighbours}
+        return self._poses(list(self._graph.neighbours))
 
     def edges(self) -> list[Edge]:
         edges = list(self._graph.edges.values())
@@ -83,10 +121,52 @@ class KeyframeGraph:
         return [replace(edge, error=error) for edge, error in zip(edges, errors, strict=True)]
 
     def mapped_keyframes(self) -> dict[int, Pose]:
-        return self.vertices()
+        """The kept keyframes that share the camera's frame; if there are none, those of the largest part."""
+        rows = self._graph.rows
+        kept = np.flatnonzero(rows["kept"])
+        parts = rows["part"][kept]
+        if not len(kept):
+            return {}
+        is_inside = self._chain.newest and rows["part"][-1] in parts
+        part = rows["part"][-1] if is_inside else np.bincount(parts).argmax()
+        return self._poses(kept[parts == part].tolist())
 
     def keyframe_points(self, vertex: int) -> Array:
+        """The cloud of one of the `mapped_keyframes`, in its camera's frame."""
         return pixel_points(self._rig, self._store.cloud(vertex))
 
     def point_cloud(self, max_points: int | None = None) -> PointCloud:
-        return self._cloud.build(self._rig, self.vertices(), max_points or self._config.max_cloud_points)
+        limit = self._config.max_cloud_points if max_points is None else max_points
+        return self._cloud.build(self._rig, self.mapped_keyframes(), limit)
+
+    def _poses(self, vertices: list[int]) -> dict[int, Pose]:
+        return dict(zip(vertices, self._graph.poses[vertices], strict=True))
+
+    def _is_new(self, vertex: int) -> bool:
+        """Whether the map lacks this view. Near keyframes count in full only while loops show no drift."""
+        graph, spacing = self._graph, self._config.keyframe_spacing
+        if self._last_kept is not None and graph.separation(vertex, self._last_kept) < spacing:
+            return False
+        separations = np.hypot(*graph.offsets(vertex, graph.kept_with(vertex)))
+        if self._closer and self._closer.is_in_known_place:
+            return not np.any(separations < 2 * spacing)
+        return bool(np.sum(separations < spacing) < (_MAX_UNTIED_COPIES if self._closer else 1))
+
+    def _keep(self, query: Query, previous: Keyframe | None) -> None:
+        vertex, keyframe = query.vertex, query.keyframe
+        clean = clean_pixels(keyframe.depth, self._config.cloud_depth_sigma)
+        recognises = self._closer and self._config.place_recognition
+        view = View.pack(keyframe, clean, query.features if recognises else np.zeros(0, FEATURE_DTYPE))
+        self._graph.set_kept(vertex, True)
+        try:
+            self._save({vertex: view})
+        except BaseException:
+            self._graph.set_kept(vertex, False)
+            raise
+        self._last_kept = vertex
+        if self._closer:
+            self._closer.remember(vertex, view.features)
+
+    def _save(self, views: dict[int, View]) -> None:
+        self._store.commit(self._graph.changes(), views)
+        self._graph.mark_saved()

@@ -52,18 +52,25 @@ class PlaceIndex:
         _file(descriptors, 0, size, self._key_bits, self._heads, self._links)
 
 
+def nearest_two(first: Array, second: Array) -> Array:
+    """For each of the first features: its best match among the second, and the two least distances."""
+    result = np.empty((len(first), 3), np.int64)
+    _nearest_two(_words(first), _words(second), result)
+    return result.T
+
+
 def _words(features: Array) -> Array:
     return features["descriptor"].copy().view(np.uint64)
 
 
 @inline
-def _key(descriptors: Array, row: int, bits: Array, table: int) -> int:
+def _key(descriptors: Array, row: int, bits: Array, table: int) -> np.int64:
     key = np.uint64(0)
     for place in range(bits.shape[1]):
         bit = bits[table, place]
         word = descriptors[row, bit >> np.uint64(6)]
         key = key << np.uint64(1) | word >> (bit & np.uint64(63)) & np.uint64(1)
-    return int(key)
+    return np.int64(key)
 
 
 @inline
@@ -72,6 +79,27 @@ def _bit_count(word: np.uint64) -> np.int64:
     word = (word & np.uint64(0x3333333333333333)) + (word >> np.uint64(2) & np.uint64(0x3333333333333333))
     word = (word + (word >> np.uint64(4))) & np.uint64(0x0F0F0F0F0F0F0F0F)
     return np.int64(word * np.uint64(0x0101010101010101) >> np.uint64(56))
+
+
+@inline
+def _distance(first: Array, row: int, second: Array, other: int) -> np.int64:
+    distance = np.int64(0)
+    for word in range(4):
+        distance += _bit_count(first[row, word] ^ second[other, word])
+    return distance
+
+
+@kernel
+def _nearest_two(first: Array, second: Array, result: Array) -> None:
+    for row in range(len(first)):
+        match, best, runner_up = 0, np.int64(256), np.int64(256)
+        for other in range(len(second)):
+            distance = _distance(first, row, second, other)
+            if distance < best:
+                match, best, runner_up = other, distance, best
+            elif distance < runner_up:
+                runner_up = distance
+        result[row, 0], result[row, 1], result[row, 2] = match, best, runner_up
 
 
 @kernel
@@ -105,10 +133,9 @@ def _vote(
             for _ in range(_MAX_VISITS):
                 if row < 0:
                     break
-                distance = 0
-                for word in range(4):
-                    distance += int(_bit_count(queries[query, word] ^ descriptors[row, word]))
-                if distance <= _MAX_DISTANCE_BITS and eligible[owner := owners[row]]:
+                distance = _distance(queries, query, descriptors, row)
+                if distance <= _MAX_DISTANCE_BITS and eligible[owners[row]]:
+                    owner = owners[row]
                     if distances[owner] == 256:
                         found[count] = owner
                         count += 1

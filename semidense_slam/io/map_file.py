@@ -32,7 +32,7 @@ class MapFile:
 
     def __init__(self, path: Path | str | None, read_only: bool = False) -> None:
         self.path = Path(path) if path else None
-        self.rig: StereoRig | None = None  # of the map, once it has one
+        self._rig: StereoRig | None = None  # of the map, once it has one
         self._read_only = read_only
         self._data_version = 0
         if read_only and not (self.path and self.path.exists()):
@@ -63,15 +63,18 @@ class MapFile:
     def close(self) -> None:
         self._database.close()
 
+    def saved_rig(self) -> StereoRig:
+        if self._rig is None:
+            raise SlamError(f"{self._name} holds no keyframes. Build the map first.")
+        return self._rig
+
     def load(self, rig: StereoRig) -> GraphChanges:
-        if self.rig and not _same_camera(self.rig, rig):
+        if self._rig and not _same_camera(self._rig, rig):
             raise SlamError(
-                f"{self._name} was made with another camera: {_describe(self.rig)}, where this one is "
+                f"{self._name} was made with another camera: {_describe(self._rig)}, where this one is "
                 f"{_describe(rig)}. Use the map's calibration and rectification, or start a new map."
             )
-        if self._read_only and not self.rig:
-            raise SlamError(f"{self._name} holds no keyframes. Build the map first.")
-        self.rig = self.rig or rig
+        self._rig = self.saved_rig() if self._read_only else self._rig or rig
         with self._transaction("BEGIN") as database:
             self._data_version = self._pragma("data_version")
             rows = database.execute("SELECT * FROM vertices ORDER BY id")
@@ -92,11 +95,11 @@ class MapFile:
         return GraphChanges(vertices, edges)
 
     def commit(self, changes: GraphChanges, views: Mapping[int, View]) -> None:
-        assert self.rig, "load comes first"
+        assert self._rig, "load comes first"
         with self._transaction("BEGIN IMMEDIATE") as database:
             if self._pragma("data_version") != self._data_version:
                 raise SlamError(f"Another program has changed {self._name}. Give each run a map of its own.")
-            database.execute("INSERT OR IGNORE INTO camera VALUES (0, ?)", (records.pack_camera(self.rig),))
+            database.execute("INSERT OR IGNORE INTO camera VALUES (0, ?)", (records.pack_camera(self._rig),))
             for vertex, row in changes.vertices.items():
                 if row is None:
                     database.execute("DELETE FROM vertices WHERE id = ?", (vertex,))
@@ -167,7 +170,7 @@ class MapFile:
         ):
             raise DamageError("its tables are not those of a map")
         for (blob,) in self._database.execute("SELECT record FROM camera"):
-            self.rig = records.unpack_camera(blob)
+            self._rig = records.unpack_camera(blob)
 
     def _pragma(self, name: str) -> int:
         return self._database.execute(f"PRAGMA {name}").fetchone()[0]

@@ -1,0 +1,130 @@
+"""Loop closing: when to search, and when to optimise."""
+
+import numpy as np
+
+from semidense_slam.arrays import Array
+from semidense_slam.geometry.rig import StereoRig
+from semidense_slam.graph.config import GraphConfig
+from semidense_slam.graph.consistency import LoopJudge
+from semidense_slam.graph.edges import Edge, edge_errors
+from semidense_slam.graph.features import detect_features
+from semidense_slam.graph.loops import LoopSearch, Query
+from semidense_slam.graph.pose_graph import PoseGraph
+from semidense_slam.graph.store import Store
+
+_WINDOW = 9  # keyframes that the mapper has already tied to the newest
+_EAGER_KEYFRAMES = 10  # each of a new segment's first keyframes looks for the map
+_KNOWN_PLACE_SEARCHES = 3  # without a loop, after which the camera counts as exploring
+_URGENT_DISCREPANCY = 0.005
+_VERTICES_PER_KEYFRAME = 20  # that optimisation may cost on average while no loop is urgent
+_OUTLIER_SIGMAS = 10.0
+_MAX_REMOVALS = 5  # in one optimisation
+
+
+class LoopCloser:
+    """Its schedule counts keyframes and never time, so the result does not depend on the machine."""
+
+    def __init__(
+        self, rig: StereoRig, graph: PoseGraph, store: Store, config: GraphConfig, localize: bool
+    ) -> None:
+        self._graph, self._config = graph, config
+        self._search = LoopSearch(graph, store, config)
+        self._judge = LoopJudge(graph, config.max_drift, trust_first=localize)
+        self._first = self._optimized = graph.size
+        self._searched: int | None = None
+        self._misses = _KNOWN_PLACE_SEARCHES
+        self._unoptimized: set[int] = set()  # vertices with new loops
+        self._is_urgent = False
+        self._balance = 0
+        if config.place_recognition:
+            for vertex in np.flatnonzero(graph.rows["kept"]).tolist():
+                features = store.features(vertex)  # a run that closed no loops saved none
+                self.remember(
+                    vertex, features if len(features) else detect_features(rig, *store.view(vertex).unpack())
+                )
+
+    @property
+    def loops(self) -> int:
+        return max(self._balance - self._judge.overruled, 0)
+
+    @property
+    def is_in_known_place(self) -> bool:
+        return self._misses < _KNOWN_PLACE_SEARCHES
+
+    def remember(self, vertex: int, features: Array) -> None:
+        self._search.places.add(vertex, features)
+
+    def search(self, query: Query) -> int:
+        """Add the loops of the newest keyframe to the graph, and return their number."""
+        if not self._is_search_due(query.vertex):
+            return 0
+        self._searched = query.vertex
+        added = self._judge.admit(self._measure(query))
+        self._misses = 0 if added else self._misses + 1
+        self._balance += len(added)
+        self._unoptimized.update(edge.target for edge in added)
+        self._is_urgent |= any(self._graph.discrepancy(edge) > _URGENT_DISCREPANCY for edge in added)
+        return len(added)
+
+    def optimize_if_due(self) -> None:
+        graph = self._graph
+        free = len(graph.neighbours) if graph.first_free == 0 else 0
+        if self._is_urgent or (graph.size - self._optimized) * _VERTICES_PER_KEYFRAME >= free:
+            self.optimize()
+
+    def optimize(self) -> bool:
+        """Optimise where there are new loops, and remove those that contradict the rest. False if none."""
+        graph = self._graph
+        members = {graph.rows["segment"][vertex]: vertex for vertex in sorted(self._unoptimized)}
+        for member in members.values():
+            graph.optimize(member)
+            for _ in range(_MAX_REMOVALS):
+                if not (outlier := self._worst_outlier()):
+                    break
+                graph.cut([outlier])
+                self._balance -= 1
+                graph.optimize(outlier.target)
+            self._optimized = graph.size
+        self._unoptimized.clear()
+        self._is_urgent = False
+        return bool(members)
+
+    def _is_search_due(self, vertex: int) -> bool:
+        graph = self._graph
+        segment = graph.rows["segment"][vertex]
+        return (
+            self._searched is None
+            or graph.separation(vertex, self._searched) >= self._config.keyframe_spacing
+            or self._judge.awaits_confirmation(vertex)
+            or (segment >= max(self._first, 1) and vertex - segment < _EAGER_KEYFRAMES)
+        )
+
+    def _measure(self, query: Query) -> list[Edge]:
+        graph, vertex, rows = self._graph, query.vertex, self._graph.rows
+        eligible = rows["kept"].copy()
+        recent = vertex  # walk back along the chain
+        while (
+            recent in graph.neighbours.get(recent - 1, ())
+            and recent > self._first
+            and vertex - recent < _WINDOW
+        ):
+            recent -= 1
+            eligible[recent] = False
+        edges = self._search.by_distance(query, eligible)
+        # A segment that is tied to itself may still have to find the rest of the map.
+        foreign = rows["segment"] != rows["segment"][vertex]
+        if edges:
+            eligible &= foreign
+        else:  # what the camera has only just left looks alike too, but is no loop
+            trail = graph.kept_with(vertex)[::-1]
+            trail = trail[trail >= self._first][:_WINDOW]
+            eligible[trail[np.logical_and.accumulate(np.hypot(*graph.offsets(vertex, trail)) < 1)]] = False
+        if self._config.place_recognition and eligible.any():
+            edges += self._search.by_appearance(query, eligible)
+        return edges
+
+    def _worst_outlier(self) -> Edge | None:
+        graph = self._graph
+        loops = [edge for edge in graph.edges.values() if edge.robust and edge.target >= graph.first_free]
+        errors = edge_errors(graph.poses, loops)
+        return loops[errors.argmax()] if loops and errors.max() > _OUTLIER_SIGMAS else None
