@@ -5,7 +5,7 @@ import argparse
 from semidense_slam.errors import SlamError
 from semidense_slam.ros import starter
 from semidense_slam.ros.graphs import GRAPHS
-from semidense_slam.ros.graphs.plan import graph_module, make_plan
+from semidense_slam.ros.graphs.plan import make_plan, shown_arguments
 from semidense_slam.ros.process import require_ros
 
 
@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     if args.show_args:
-        for entry in graph_module(args.graph).Arguments().parameters():
+        for entry in shown_arguments(args.graph):
             print(f"{entry.name}:={entry.value}\n    {entry.description}")
         return 0
     for assignment in args.assignments:

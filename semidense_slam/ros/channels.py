@@ -71,8 +71,11 @@ def receive_locally(node: SlamNode, topic: str, callback: Callable[..., None]) -
 class Receiver:
     """Calls `callback(*value)` on the executor's thread or the sender's, so it must be quick."""
 
-    def __init__(self, node: SlamNode, channel: Channel, callback: Callable[..., None]) -> None:
+    def __init__(
+        self, node: SlamNode, channel: Channel, callback: Callable[..., None], required: bool = True
+    ) -> None:
         self._node = node
+        self._required = required
         self._channel = channel
         self._callback = callback
         self._queues: list[deque[Any]] = [deque(maxlen=channel.depth) for _ in channel.topics]
@@ -85,7 +88,7 @@ class Receiver:
 
     @property
     def connected(self) -> bool:
-        return all(self._node.count_publishers(topic) for topic in self._remote_topics)
+        return not self._required or all(map(self._node.count_publishers, self._remote_topics))
 
     def status(self) -> dict[str, Any]:
         return {}

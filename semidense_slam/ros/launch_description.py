@@ -7,24 +7,26 @@ from launch.actions import DeclareLaunchArgument, LogInfo, OpaqueFunction, Shutd
 from launch.launch_description import LaunchDescription
 from launch_ros.actions import Node
 
-from semidense_slam.ros.graphs.plan import graph_module, known_names, make_plan
+from semidense_slam.parameters import Parameter
+from semidense_slam.ros.graphs.plan import known_names, make_plan, shown_arguments
 
 
 def launch_description(graph: str) -> LaunchDescription:
     declarations = [
-        DeclareLaunchArgument(entry.name, default_value=_text(entry.value), description=entry.description)
-        for entry in graph_module(graph).Arguments().parameters()
+        DeclareLaunchArgument(entry.name, default_value="", description=_described(entry))
+        for entry in shown_arguments(graph)
     ]
     return LaunchDescription([*declarations, OpaqueFunction(function=_actions, args=[graph])])
 
 
-def _text(value: Any) -> str:
-    return str(value).lower() if isinstance(value, bool) else str(value)
+def _described(entry: Parameter) -> str:
+    """Arguments default to "", because a default that was passed on would override the config file."""
+    return f"{entry.description} Unset means {entry.value}." if entry.value != "" else entry.description
 
 
 def _actions(context: Any, graph: str) -> list[Any]:
     known, given = known_names(graph), context.launch_configurations
-    plan = make_plan(graph, {name: value for name, value in given.items() if name in known})
+    plan = make_plan(graph, {name: value for name, value in given.items() if name in known and value})
     # A launch file that includes this one passes all of its own arguments down, so these are no error.
     actions = [
         LogInfo(msg=f"The argument '{name}' is ignored. Did you mean '{nearest[0]}'?")

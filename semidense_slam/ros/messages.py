@@ -24,7 +24,7 @@ def header(stamp_ns: int, frame_id: str) -> Header:
     return Header(stamp=time_message(stamp_ns), frame_id=frame_id)
 
 
-def _filled(message: Any, array: Array) -> Any:
+def filled(message: Any, array: Array) -> Any:
     """Assigning an array to `data` would convert it element by element, which takes 1000 times as long."""
     message.data.frombytes(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
     return message
@@ -37,7 +37,7 @@ def image_message(image: Array, stamped: Header) -> Image:
         fields = {"height": height, "width": width, "encoding": "bgr8", "step": 3 * width}
     else:
         fields = image_fields(image)
-    return _filled(Image(header=stamped, **fields), image)
+    return filled(Image(header=stamped, **fields), image)
 
 
 def restamped(info: CameraInfo, stamp_ns: int) -> CameraInfo:
@@ -56,7 +56,7 @@ def table_message(table: Array, stamped: Header) -> PointCloud2:
             PointField(name=name, offset=offset, datatype=_FIELD_TYPES.index(code) + 1, count=count)
         )
     size = {"width": len(table), "point_step": table.itemsize, "row_step": table.nbytes}
-    return _filled(PointCloud2(header=stamped, height=1, fields=fields, is_dense=True, **size), table)
+    return filled(PointCloud2(header=stamped, height=1, fields=fields, is_dense=True, **size), table)
 
 
 def table_from_message(message: PointCloud2, dtype: np.dtype | None = None) -> Array:

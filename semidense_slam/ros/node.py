@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rcl_interfaces.msg import FloatingPointRange, IntegerRange, ParameterDescriptor, SetParametersResult
 from rclpy.clock import Clock, ClockType
+from rclpy.event_handler import PublisherEventCallbacks, SubscriptionEventCallbacks
 from rclpy.node import Node
 
 from semidense_slam.errors import SlamError
@@ -18,6 +19,7 @@ from semidense_slam.ros.worker import Worker
 _Group = TypeVar("_Group", bound=ParameterGroup)
 
 PATIENCE_S = 3.0  # how long an input may be silent before the user is told
+_LOSS_SHOWN_S = 5.0
 _ROS_PARAMETERS = ("use_sim_time", "start_type_description_service", "qos_overrides.")
 
 
@@ -27,9 +29,11 @@ class SlamNode(Node):
     def __init__(self, name: str, **options: Any) -> None:
         super().__init__(name, **options)
         self.exit_status: int | None = None  # setting it ends the process
+        self.is_open = True  # False once the process is ending
         self.links: list[Any] = []  # inputs and outputs, each with `.connected` and `.status()`
         self._workers: list[Worker] = []
         self._problems: dict[str, tuple[bytes, str]] = {}
+        self._passing: dict[str, float] = {}  # when these problems expire
         self._said: set[str] = set()
         self._started = time.monotonic()
         # Timers on the ROS clock would stand still with `use_sim_time` and no /clock.
@@ -83,6 +87,15 @@ class SlamNode(Node):
             self.add_on_set_parameters_callback(on_set)
         return group
 
+    # By default rclpy adds a QoS event to each of these, and its executor walks through all on every wake-up.
+    def create_publisher(self, *arguments: Any, **options: Any) -> Any:
+        options.setdefault("event_callbacks", PublisherEventCallbacks(use_default_callbacks=False))
+        return super().create_publisher(*arguments, **options)
+
+    def create_subscription(self, *arguments: Any, **options: Any) -> Any:
+        options.setdefault("event_callbacks", SubscriptionEventCallbacks(use_default_callbacks=False))
+        return super().create_subscription(*arguments, **options)
+
     def every(self, period_s: float, callback: Callable[[], None]) -> None:
         self.create_timer(period_s, callback, clock=self._steady_clock)
 
@@ -118,12 +131,30 @@ class SlamNode(Node):
             else:
                 self.get_logger().warning(problem)
 
-    def say_once(self, message: str) -> None:
+    def report_loss(self, key: str, problem: str) -> None:
+        """For what may happen many times a second: it shows, and is not logged again, for a while."""
+        if key in self._passing:
+            self._problems[key] = DiagnosticStatus.WARN, problem
+        else:
+            self.report(key, problem)
+            self._passing[key] = time.monotonic() + _LOSS_SHOWN_S
+
+    def has_problem(self, key: str) -> bool:
+        return key in self._problems
+
+    def say_once(self, message: str, warning: bool = True) -> None:
         if message not in self._said:
             self._said.add(message)
-            self.get_logger().warning(message)
+            if warning:
+                self.get_logger().warning(message)
+            else:
+                self.get_logger().info(message)
 
     def _publish_diagnostics(self) -> None:
+        for key, expiry in self._passing.copy().items():
+            if time.monotonic() > expiry:
+                self.report(key, None)
+                del self._passing[key]
         now = self.get_clock().now()
         no_clock = now.nanoseconds == 0 and time.monotonic() - self._started > PATIENCE_S
         self.report(

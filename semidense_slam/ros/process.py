@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import fcntl
+import logging
 import os
 import pkgutil
 import shlex
@@ -30,6 +31,7 @@ def main(executable: str, arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     for number in _STOP_SIGNALS:
         signal.signal(number, signal.SIG_DFL)  # there is nothing to save yet, and a compiler cannot be asked
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle ones spin
     try:
         ros_start = arguments.index("--ros-args") if "--ros-args" in arguments else len(arguments)
         specs = [shlex.split(spec) for spec in arguments[:ros_start]]
@@ -53,13 +55,16 @@ def require_ros() -> None:
         import rclpy  # noqa: F401
     except ImportError as error:
         raise SlamError(
-            f'ROS 2 is missing ({error}). Source a ROS install, or run: pip install "semidense-slam[ros]"'
+            f"ROS 2 is missing ({error}). Source a ROS install, or run in the source folder: "
+            'pip install ".[ros]"'
         ) from error
 
 
 def load_kernels() -> None:
     """Of the processes that start together, one compiles and the others wait for its cache."""
-    from semidense_slam import warmup
+    from rectify_nodelet.rectifier import StereoRectifier
+    from semidense_slam import StereoRig, warmup
+    from semidense_slam.geometry.calibration import StereoCalibration
 
     with open(warmup.__file__) as lock:
 
@@ -69,6 +74,7 @@ def load_kernels() -> None:
                 fcntl.flock(lock, fcntl.LOCK_EX)
 
         warmup.warm_up(before_compiling)
+        StereoRectifier(StereoCalibration.from_rig(StereoRig(100, 100, 80, 48, 0.1, 160, 96))).warm_up()
 
 
 def use_dds_profile() -> None:
@@ -120,12 +126,25 @@ def _spin(classes: list[Any], own_arguments: list[list[str]], shared_arguments: 
                 nodes.append(node_class(cli_args=arguments))
                 cleanup.callback(nodes[-1].destroy_node)
                 executor.add_node(nodes[-1])
+            logging.getLogger("semidense_slam").addHandler(_ToRosLog(nodes[0].get_logger()))
             while not signals and all(node.exit_status is None for node in nodes):
                 executor.spin_once(timeout_sec=0.1)
         finally:
             for node in nodes:
+                node.is_open = False
+            for node in nodes:
                 node.close()
     return max(node.exit_status or 0 for node in nodes)
+
+
+class _ToRosLog(logging.Handler):
+    def __init__(self, logger: Any) -> None:
+        super().__init__()
+        self._logger = logger
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.name != "semidense_slam.rectify":  # the nodes report that one, on /diagnostics too
+            self._logger.warning(record.getMessage())
 
 
 def _tell(message: str) -> None:

@@ -3,9 +3,13 @@
 import pkgutil
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from semidense_slam.errors import SlamError
 from semidense_slam.parameters import Parameter, ParameterGroup, parameter
+
+if TYPE_CHECKING:
+    from semidense_slam.io.sources import Source
 
 NODES = {
     "camera_driver": "camera_driver.node:CameraDriverNode",
@@ -63,15 +67,26 @@ class MapSettings(ParameterGroup):
     out: str = parameter("", "Folder that gets the files of `run --out` at the end.")
     map_period_s: float = parameter(1.0, "Shortest time between two updates of a map topic.", 0.05, 3600.0)
     max_cloud_points: int = parameter(500_000, "Largest number of points in `cloud_map`.", 100, 20_000_000)
-    grid_resolution_m: float = parameter(0.1, "Cell size of the occupancy grid.", 0.01, 10.0)
-    grid_min_height_m: float = parameter(-0.3, "Lowest z in `map_frame` that is an obstacle.", -1e3, 1e3)
-    grid_max_height_m: float = parameter(1.0, "Highest z in `map_frame` that is an obstacle.", -1e3, 1e3)
+    grid_max_range_m: float = parameter(8.0, "Farthest point that enters the occupancy grid.", 0.1, 200.0)
+    grid_resolution_m: float = parameter(0.05, "Cell size of the occupancy grid.", 0.01, 10.0)
+    grid_min_height_m: float = parameter(-0.5, "Lowest z in `map_frame` that is an obstacle.", -1e3, 1e3)
+    grid_max_height_m: float = parameter(0.5, "Highest z in `map_frame` that is an obstacle.", -1e3, 1e3)
 
 
 @dataclass(frozen=True)
 class DatasetSettings(ParameterGroup):
     input: str = parameter("", "Bag or dataset folder to replay.")
     calib: str = parameter("", "Calibration files, separated by commas; they replace the input's own.")
+    topics: str = parameter(
+        "", "A bag's left and right image topics, separated by a comma; empty finds them."
+    )
+
+    def open(self) -> "Source":
+        from semidense_slam.io.sources import open_source
+
+        if not self.input:
+            raise SlamError("There is nothing to replay. Give a bag or a dataset folder with input:=PATH.")
+        return open_source(self.input, split_list(self.calib), topics=tuple(split_list(self.topics)))
 
 
 @dataclass(frozen=True)
@@ -80,6 +95,7 @@ class PlayerSettings(ParameterGroup):
     lossless: bool = parameter(True, "Slow down when the nodes fall behind, so that they drop no frame.")
     publish_raw: bool = parameter(False, "Publish `image_raw` even if the input is rectified.")
     wait_for: str = parameter("", "Nodes that must be ready before the first frame, separated by commas.")
+    stay: bool = parameter(False, "Keep running after the last frame. With `rviz:=true` that is the default.")
 
 
 def all_groups() -> list[ParameterGroup]:

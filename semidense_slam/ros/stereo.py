@@ -19,10 +19,11 @@ from semidense_slam.io.encodings import decode_message, stamp_ns
 from semidense_slam.io.pairing import StereoPairer
 from semidense_slam.ros import messages
 from semidense_slam.ros.channels import Channel, Sender, receive_locally
+from semidense_slam.ros.meters import Rate
 from semidense_slam.ros.node import PATIENCE_S, SlamNode
 from semidense_slam.ros.settings import InputSettings
 from semidense_slam.ros.subscriptions import LATCHED, AdaptiveSubscription
-from semidense_slam.ros.watchdog import Rate, explain_no_pairs, explain_silence
+from semidense_slam.ros.watchdog import explain_no_pairs, explain_silence
 from semidense_slam.values import StereoFrame
 
 SIDES = ("left", "right")
@@ -118,6 +119,7 @@ class StereoInput:
         self._cameras: Cameras | None = None
         self._held: list[Any] = []  # pairs that came before their cameras
         self._held_dropped = 0
+        self._dropped_before = 0
         self._first_pair_at: float | None = None
         self._image_at = [time.monotonic()] * 2
         self._pair_at = time.monotonic()
@@ -130,11 +132,19 @@ class StereoInput:
         return all(self._node.count_publishers(entry.topic) for entry in self._images)
 
     def status(self) -> dict[str, Any]:
+        if self._worker.dropped > self._dropped_before:
+            self._dropped_before = self._worker.dropped
+            self._node.report_loss(
+                f"{self._prefix}overload",
+                f"{self._worker.dropped} pairs have been dropped, because they come faster than this node "
+                "works. Lower the frame rate or the image size.",
+            )
         values = {
             "pairs": self._worker.done,
             "rate_hz": self._rate.update(self._worker.done),
             "dropped_pairs": self._worker.dropped + self._held_dropped,
             "unpaired_images": self._pairer.dropped,
+            "refusing": self._node.has_problem(f"{self._prefix}images"),
         }
         return {self._prefix + key: value for key, value in values.items()}
 
@@ -229,7 +239,7 @@ class StereoInput:
         elif not silent and self._held and now - (self._first_pair_at or now) > PATIENCE_S:
             missing = [entry for entry, info in zip(self._info_inputs, self._infos, strict=False) if not info]
             problems += [explain_silence(self._node, entry.topic, False) for entry in missing]
-        self._node.report(f"{self._prefix}input", " ".join(problems) or None)
+        self._node.report(f"{self._prefix}input", " ".join(problems).strip() or None)
 
 
 def _content(info: CameraInfo) -> tuple[Any, ...]:

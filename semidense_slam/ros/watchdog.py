@@ -1,9 +1,6 @@
-"""Rates and times for diagnostics, and the likely cause when an input is silent."""
+"""The likely cause when an input is silent."""
 
 import difflib
-import statistics
-import time
-from collections import deque
 from typing import Any
 
 from rclpy.qos import ReliabilityPolicy
@@ -11,28 +8,16 @@ from rclpy.qos import ReliabilityPolicy
 from semidense_slam.io.pairing import StereoPairer
 from semidense_slam.ros.node import SlamNode
 
-
-class Rate:
-    """How fast a count has grown over the last few updates."""
-
-    def __init__(self) -> None:
-        self._history = deque([(time.monotonic(), 0)], maxlen=4)
-
-    def update(self, count: int) -> float:
-        self._history.append((time.monotonic(), count))
-        (then, count_then), (now, _) = self._history[0], self._history[-1]
-        return (count - count_then) / max(now - then, 1e-3)
-
-
-def recent_median(values: list[float]) -> float:
-    return statistics.median(values[-50:] or [0.0])
+_EXPLAIN_THEMSELVES = ("player", "rectify")  # nodes of this package say why they are silent
 
 
 def explain_silence(node: SlamNode, topic: str, has_spoken: bool) -> str:
-    if has_spoken:
-        return f"Messages on {topic} have stopped. The camera or the bag has probably ended or paused."
     start = f"Nothing has arrived on {topic}:"
     publishers = node.get_publishers_info_by_topic(topic)
+    if publishers and publishers[0].node_name in _EXPLAIN_THEMSELVES:
+        return ""
+    if has_spoken:
+        return f"Messages on {topic} have stopped: the camera or the bag has ended or paused."
     own = [entry for entry in node.subscriptions if entry.topic_name == topic][-1]
     wanted = f"sensor_msgs/msg/{own.msg_type.__name__}"
     if not publishers:

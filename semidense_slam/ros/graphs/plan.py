@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from semidense_slam.errors import SlamError
-from semidense_slam.io.config_file import read_parameters
-from semidense_slam.parameters import ParameterGroup, parameter, unknown_name
+from semidense_slam.io.config_file import find_config, read_parameters
+from semidense_slam.parameters import Parameter, ParameterGroup, parameter, unknown_name
 from semidense_slam.ros.graphs import GRAPHS
 from semidense_slam.ros.settings import all_groups, all_parameters, split_list, values_for
 from semidense_slam.share import share_path
@@ -70,6 +70,13 @@ def graph_module(name: str) -> Any:
     return importlib.import_module(f"{__package__}.{name}")
 
 
+def shown_arguments(graph: str) -> list[Parameter]:
+    """A graph's own arguments, after the node parameters that are most often given with it."""
+    module = graph_module(graph)
+    parameters = [all_parameters()[name] for name in getattr(module, "SHOWN_PARAMETERS", ())]
+    return [*parameters, *module.Arguments().parameters()]
+
+
 def known_names(graph: str) -> list[str]:
     return [*(entry.name for entry in graph_module(graph).Arguments().parameters()), *all_parameters()]
 
@@ -86,8 +93,8 @@ def make_plan(graph: str, given: Mapping[str, str]) -> Plan:
     for group in all_groups():
         parameters |= values_for(group, parameters) | _typed(group, given)
         group.updated(values_for(group, parameters))
-    if arguments.use_sim_time:
-        parameters["use_sim_time"] = True
+    if arguments.use_sim_time or "use_sim_time" in given:
+        parameters["use_sim_time"] = arguments.use_sim_time
     description = module.describe(arguments, parameters)
 
     rules = split_list(arguments.remap)
@@ -127,9 +134,7 @@ def _typed(group: ParameterGroup, given: Mapping[str, str]) -> dict[str, Any]:
 def _read_config(config: str) -> dict[str, Any]:
     if not config:
         return {}
-    path = Path(config).expanduser()
-    if not path.is_file() and share_path("config", f"{config}.yaml").is_file():
-        path = share_path("config", f"{config}.yaml")
+    path = find_config(Path(config).expanduser())
     known = [*all_parameters(), "use_sim_time"]
     values: dict[str, Any] = {}
     for name, value, _ in read_parameters(path):

@@ -6,6 +6,8 @@ from typing import Any
 from semidense_slam.parameters import parameter
 from semidense_slam.ros.graphs.plan import CommonArguments, Graph, NodeSpec, back_end
 
+SHOWN_PARAMETERS = ("image_transport", "calib", "base_frame", "out", "map_path", "localize")
+
 
 @dataclass(frozen=True)
 class Arguments(CommonArguments):

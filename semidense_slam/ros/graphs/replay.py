@@ -1,0 +1,38 @@
+"""SLAM on a bag or a dataset folder. It ends by itself, unless RViz is open."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from semidense_slam.config import Config
+from semidense_slam.geometry.lenses import LookupTable
+from semidense_slam.parameters import parameter
+from semidense_slam.ros.graphs.plan import CommonArguments, Graph, NodeSpec, back_end
+from semidense_slam.ros.settings import DatasetSettings, values_for
+
+SHOWN_PARAMETERS = ("input", "calib", "topics", "rate", "lossless", "out", "map_path", "localize")
+_RESAMPLING = ("downsample", "field_of_view_deg", "online_extrinsics")
+
+
+@dataclass(frozen=True)
+class Arguments(CommonArguments):
+    use_sim_time: bool = parameter(True, "Take the time from /clock, which the player publishes.")
+
+
+def describe(arguments: Arguments, parameters: dict[str, Any]) -> Graph:
+    source = DatasetSettings().updated(values_for(DatasetSettings(), parameters)).open()
+    rectify = Config().updated(values_for(Config(), parameters)).rectify
+    is_resampled = any(getattr(rectify, name) != getattr(Config().rectify, name) for name in _RESAMPLING)
+    is_raw = is_resampled or not source.calibration.is_rectified or parameters.get("publish_raw", False)
+    # The player publishes uncompressed and reliably, whatever a config file says about the vehicle's camera.
+    from_player = {"image_transport": "raw", "image_qos": "reliable"}
+    if not isinstance(source.calibration.left.lens, LookupTable):  # which does not fit into CameraInfo
+        from_player["calib"] = ""
+    nodes = [NodeSpec("rectify")] * is_raw + list(back_end())
+    player = {
+        "publish_raw": is_raw,
+        "wait_for": ",".join(node.executable for node in nodes),
+        "stay": parameters.get("stay", arguments.rviz),
+        "use_sim_time": False,
+    }
+    nodes = [replace(node, parameters=from_player) for node in nodes[:-1]] + nodes[-1:]
+    return Graph((NodeSpec("player", player), *nodes), is_finite=True)
