@@ -47,17 +47,23 @@ class DeviceClock:
     counters cannot pair cameras instead: one that misses a trigger does not count it.
     """
 
-    _SETTLING_FRAMES = 5
+    _AGREEING_FRAMES, _AGREEMENT_NS = 3, 1_500_000
     _WINDOW_FRAMES = 200  # short enough to follow the drift between the two clocks
 
     def __init__(self) -> None:
         self._offsets_ns: deque[int] = deque(maxlen=self._WINDOW_FRAMES)
         self._last_device_ns = 0
+        self._is_settled = False
 
     def to_host(self, device_ns: int, arrival_ns: int) -> int | None:
-        """None for the first few frames, of which every one may have been late."""
+        """None until a few frames agree on the offset, which frames that queued up at the start do not."""
         if device_ns < self._last_device_ns:  # the camera's counter wrapped
             self._offsets_ns.clear()
+            self._is_settled = False
         self._last_device_ns = device_ns
         self._offsets_ns.append(arrival_ns - device_ns)
-        return device_ns + min(self._offsets_ns) if len(self._offsets_ns) >= self._SETTLING_FRAMES else None
+        least_ns = min(self._offsets_ns)
+        if not self._is_settled:
+            agreeing = sum(offset - least_ns < self._AGREEMENT_NS for offset in self._offsets_ns)
+            self._is_settled = agreeing >= self._AGREEING_FRAMES
+        return device_ns + least_ns if self._is_settled else None

@@ -9,12 +9,14 @@ from typing import Any
 from camera_driver.config import DriverConfig, PairConfig
 from semidense_slam.arrays import Image
 from semidense_slam.errors import SlamError
+from semidense_slam.geometry.calibration import StereoCalibration
 from semidense_slam.values import StereoFrame
 
 
 class Stream(ABC):
     def __init__(self, config: DriverConfig, pair: PairConfig) -> None:
         self.pair = pair
+        self.calibration: StereoCalibration | None = None  # where the source brings its own
         self.error: str | None = None  # why no frames come for now
         self.fatal: Exception | None = None  # why none will come again
         self.frames = 0
@@ -42,8 +44,11 @@ class Stream(ABC):
     def status(self) -> dict[str, Any]:
         return {"frames": self.frames}
 
-    def close(self) -> None:
+    def stop(self) -> None:
         self._stop.set()
+
+    def close(self) -> None:
+        self.stop()
         if self._thread.is_alive():
             self._thread.join(0.5)  # a device that hangs must not keep the process alive
 

@@ -1,9 +1,6 @@
 """The `rectify` node: `image_raw` in; `image_rect`, `camera_info` and `mask` out, for up to three pairs."""
 
 import logging
-import time
-from collections import deque
-from statistics import median
 from typing import Any
 
 import cv2
@@ -17,6 +14,7 @@ from semidense_slam.geometry import se3
 from semidense_slam.geometry.calibration import Camera, StereoCalibration
 from semidense_slam.geometry.lenses import Equidistant
 from semidense_slam.io.calibration import from_camera_info, read_calibration
+from semidense_slam.ros.meters import Stopwatch
 from semidense_slam.ros.node import SlamNode
 from semidense_slam.ros.settings import DatasetSettings, InputSettings, split_list
 from semidense_slam.ros.stereo import FRAMES, Cameras, StereoInput, StereoOutput
@@ -44,7 +42,7 @@ class RectifyNode(SlamNode):
             StereoRectifier(calibration, RectifyConfig(downsample=factor, online_extrinsics=True)).warm_up()
 
     def status(self) -> dict[str, Any]:
-        return {key: value for pair in self._pairs for key, value in pair.status().items()}
+        return {pair.prefix + key: value for pair in self._pairs for key, value in pair.findings().items()}
 
 
 def declare_pairs(node: SlamNode) -> tuple[int, list[list[str]]]:
@@ -57,11 +55,11 @@ class RectifiedPair:
     """Rectifies by the files `calib` or, without any, by the raw images' CameraInfo."""
 
     def __init__(self, node: SlamNode, config: RectifyConfig, prefix: str, calib: list[str]) -> None:
-        self._node, self._config, self._prefix, self._calib = node, config, prefix, calib
+        self._node, self._config, self.prefix, self._calib = node, config, prefix, calib
         self._output = StereoOutput(node, "rect", prefix, required=not prefix)
         self._rectifier: StereoRectifier | None = None
         self._raw: Cameras | None = None
-        self._times_ms: deque[float] = deque(maxlen=100)
+        self._stopwatch = Stopwatch()
         self._findings: dict[str, Any] = {}
         if calib:
             read_calibration(calib)  # a faulty file is refused now, not at the first image
@@ -70,20 +68,18 @@ class RectifiedPair:
         if self._rectifier is None or raw is not self._raw:
             self._rectifier = StereoRectifier(self._calibration(frame, raw), self._config)
             frames = [
-                name or default for name, default in zip(raw.frames, frame_names(self._prefix), strict=True)
+                name or default for name, default in zip(raw.frames, frame_names(self.prefix), strict=True)
             ]
             self._raw, self._cameras = raw, Cameras.from_rig(self._rectifier.rig, frames)
-        start = time.perf_counter()
-        rectified = self._rectifier.rectify(frame)
-        self._times_ms.append((time.perf_counter() - start) * 1e3)
+        with self._stopwatch:
+            rectified = self._rectifier.rectify(frame)
         self._output.publish(rectified, self._cameras)
         findings: dict[str, Any] = self._rectifier.diagnostics()
-        self._node.report(f"{self._prefix}rectification", findings.pop("warning", None))
+        self._node.report(f"{self.prefix}rectification", findings.pop("warning", None))
         self._findings = findings
 
-    def status(self) -> dict[str, Any]:
-        values = self._findings | {"rectify_ms": median(self._times_ms.copy() or [0.0])}
-        return {self._prefix + key: value for key, value in values.items()}
+    def findings(self) -> dict[str, Any]:
+        return self._findings | {"rectify_ms": self._stopwatch.recent_ms}
 
     def _calibration(self, frame: StereoFrame, raw: Cameras) -> StereoCalibration:
         height, width = frame.left.shape

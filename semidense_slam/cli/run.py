@@ -2,6 +2,7 @@
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 from semidense_slam.cli.inputs import add_input_arguments, open_input
 from semidense_slam.config import MODES, Config
@@ -18,6 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--mode", choices=MODES, help="the variant of the method (default: slam)")
     add("--map", type=Path, metavar="FILE", help="create this map, or extend it")
     add("--localize", action="store_true", help="find the pose in --map, and leave the map as it is")
+    add("--view", nargs="?", const="", metavar="FILE.rrd", help="watch in Rerun, or record that to a file")
 
 
 def main(args: argparse.Namespace) -> int:
@@ -29,7 +31,13 @@ def main(args: argparse.Namespace) -> int:
 
     from semidense_slam.cli.session import conclude, run_source  # after the checks: numba is slow to import
 
-    return conclude(run_source(source, config, args.out, args.map, args.localize), args.out)
+    hooks: tuple[Any, ...] = ()
+    if args.view is not None:
+        from semidense_slam.io.viewer import Viewer
+
+        viewer = Viewer(Path(args.view) if args.view else None)
+        hooks = viewer.on_frame, viewer.on_keyframe, viewer.on_end
+    return conclude(run_source(source, config, args.out, args.map, args.localize, *hooks), args.out)
 
 
 def _config(args: argparse.Namespace) -> Config:

@@ -42,10 +42,12 @@ def run_source(
     localize: bool = False,
     on_frame: OnFrame | None = None,
     on_keyframe: OnKeyframe | None = None,
+    on_end: Callable[[Slam], None] | None = None,
 ) -> dict[str, Any]:
     """Run, write the results and return the report. A signal or a fault ends the run early, with results.
 
-    `on_frame` gets each rectified frame. `on_keyframe` is called on the graph's thread.
+    `on_frame` gets each rectified frame. `on_keyframe` is called on the graph's thread. `on_end` sees
+    the final map.
     """
     ensure_writable(out)
     rectifier = StereoRectifier(source.calibration, config.rectify)
@@ -64,7 +66,10 @@ def run_source(
                     write_results(out, run.results(config, localize, complete=False))
                     _log.warning("The results up to pair %d are in %s.", len(run.input_ns) - 1, out)
                 raise
-            return write_results(out, run.results(config, localize, complete=not run.signals))
+            report = write_results(out, run.results(config, localize, complete=not run.signals))
+        if on_end:
+            on_end(slam)
+        return report
 
 
 def conclude(report: dict[str, Any], out: Path) -> int:

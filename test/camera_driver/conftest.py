@@ -32,7 +32,7 @@ class Image:
 class Device:
     """One camera on the bench. Its pixels hold the number of the pulse that triggered it."""
 
-    def __init__(self, clock_offset_s):
+    def __init__(self, clock_offset_s, pulse_times_s):
         self.plugged = True
         self.open = self.running = False
         self.settings = {}
@@ -42,11 +42,12 @@ class Device:
         self.output = None  # the device that its output is wired to
         self.images = queue.Queue()
         self._clock_offset_s = clock_offset_s
+        self._pulse_times_s = pulse_times_s  # shared, so that a busy test machine cannot part two triggers
         self._pulses = 0
 
     def pulse(self):
         self._pulses += 1
-        taken_s = time.monotonic()
+        taken_s = self._pulse_times_s.setdefault(self._pulses, time.monotonic())
         for device in (self, self.output if self._drives_output() else None):
             if device and device.running and self._pulses not in device.deaf_to:
                 device.images.put((taken_s + device._clock_offset_s, self._pulses))
@@ -88,6 +89,7 @@ class Camera:
             raise Xi_error(LOCKED)
         self._device.open, self._device.settings, self._device.images = True, {}, queue.Queue()
         self._device._pulses = 0
+        self._device._pulse_times_s.clear()
 
     def close_device(self):
         self._handle.open = self._handle.running = False
@@ -165,7 +167,8 @@ class Camera:
 @pytest.fixture
 def xiapi(monkeypatch):
     """Takes the place of `ximea.xiapi`, with cameras 'L' and 'R' whose clocks have nothing in common."""
-    left, right = Device(clock_offset_s=1000), Device(clock_offset_s=7.3)
+    pulse_times_s = {}
+    left, right = Device(1000, pulse_times_s), Device(7.3, pulse_times_s)
     left.output = right
     monkeypatch.setattr(Camera, "_bench", {"L": left, "R": right})
     module = types.SimpleNamespace(Camera=Camera, Image=Image, Xi_error=Xi_error, left=left, right=right)

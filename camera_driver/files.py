@@ -1,0 +1,94 @@
+"""Recordings, played as a camera would give them: at `rate_hz`, stamped with the present."""
+
+import itertools
+import time
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import cv2
+
+from camera_driver.config import DriverConfig, PairConfig
+from camera_driver.stream import Stream
+from semidense_slam.errors import SlamError
+from semidense_slam.io.sources import open_source
+from semidense_slam.io.sources.plain import open_plain
+from semidense_slam.io.sources.source import SourceOptions
+from semidense_slam.values import StereoFrame
+
+MAX_BOUNCE_BYTES = 4 << 30
+_LATE_S = 1.0
+
+
+class FileStream(Stream):
+    def __init__(self, config: DriverConfig, pair: PairConfig, calib: list[str]) -> None:
+        super().__init__(config, pair)
+        left, right = Path(pair.left).expanduser(), Path(pair.right).expanduser()
+        for path in (left, right):
+            if not path.exists():
+                raise SlamError(f"{path} does not exist. Check the path.")
+        self._late_s = 0.0
+        self._frames: Iterable[StereoFrame | None]
+        if pair.right and left.is_file():
+            self._frames = _read_videos(_open_video(left), _open_video(right))
+        else:
+            if pair.right:
+                options = SourceOptions(tuple(map(Path, calib)), rate_hz=config.rate_hz)
+                source = open_plain(left.parent, [(left, right)], options)
+            else:
+                source = open_source(left, calib, rate_hz=config.rate_hz)
+            self.calibration = source.calibration
+            self._frames = (frame for _, frame in source.read())
+        if config.files.bounce:
+            kept = _load(self._frames, left)
+            self._frames = itertools.cycle(kept + kept[-2:0:-1])
+
+    @property
+    def warning(self) -> str | None:
+        if self._late_s > _LATE_S:
+            return (
+                f"{self.pair.left} cannot be read at {self._config.rate_hz:g} Hz, so its stamps fall behind. "
+                "Lower 'camera.rate_hz', or set 'camera.files.bounce'."
+            )
+        return None
+
+    def status(self) -> dict[str, Any]:
+        return super().status() | {"late_s": self._late_s}
+
+    def _run(self) -> None:
+        for due_ns, frame in zip(itertools.count(time.monotonic_ns(), self._period_ns), self._frames):
+            wait_s = (due_ns - time.monotonic_ns()) / 1e9
+            self._late_s = max(0.0, -wait_s)
+            if self._stop.wait(max(0.0, wait_s)):
+                return
+            if frame:  # a damaged one leaves a gap, as a missed one would
+                self._emit(due_ns, frame.left, frame.right)
+
+
+def _load(frames: Iterable[StereoFrame | None], origin: Path) -> list[StereoFrame | None]:
+    kept, size = [], 0
+    for frame in frames:
+        kept.append(frame)
+        size += frame.left.nbytes + frame.right.nbytes if frame else 0
+        if size > MAX_BOUNCE_BYTES:
+            raise SlamError(
+                f"{origin} takes over {MAX_BOUNCE_BYTES >> 30} GiB of memory. Give a shorter recording, or "
+                "switch 'camera.files.bounce' off."
+            )
+    return kept
+
+
+def _open_video(path: Path) -> cv2.VideoCapture:
+    capture = cv2.VideoCapture(str(path.resolve()), cv2.CAP_FFMPEG)
+    if not capture.isOpened():
+        raise SlamError(f"{path} is not a video that OpenCV can read. Give two videos or two image folders.")
+    return capture
+
+
+def _read_videos(*captures: cv2.VideoCapture) -> Iterator[StereoFrame]:
+    """Only their numbers pair the frames, so the first one that either video lacks ends both."""
+    while True:
+        results = [capture.read() for capture in captures]
+        if not all(ok for ok, _ in results):
+            return
+        yield StereoFrame(0, *(cv2.cvtColor(picture, cv2.COLOR_BGR2GRAY) for _, picture in results))
