@@ -89,16 +89,18 @@ class OnlineExtrinsics:
         # Independent measurements along the eigenvectors, of which the weak ones are left out.
         scaled = jacobian * _BLIND_SIGMA_RAD
         information, directions = np.linalg.eigh(scaled.T * weights @ scaled)
-        shown, rates = information > 1, self._state[5:] / _BLIND_SIGMA_RAD
-        self._state[5:] = directions[:, shown] @ (rates @ directions[:, shown]) * _BLIND_SIGMA_RAD
-        information, directions = information[shown], directions[:, shown]
+        information, directions = information[information > 1], directions[:, information > 1]
         innovation = (weights * residuals) @ scaled @ directions / information
-        H = np.hstack([directions.T / _BLIND_SIGMA_RAD, np.zeros_like(directions.T)])
-        spread = H @ self._covariance @ H.T + np.diag(1 / information)
-        gain = np.linalg.solve(spread, H @ self._covariance).T
+        H, noise = np.hstack([directions.T / _BLIND_SIGMA_RAD, 0 * directions.T]), np.diag(1 / information)
+        gain = np.linalg.solve(H @ self._covariance @ H.T + noise, H @ self._covariance).T
+        # Nothing may move an angle that the frame doesn't show: neither its rate nor a correlation.
+        shown = (_BLIND_SIGMA_RAD[:, None] * directions) @ H[:, :5]
+        gain = (shown @ gain.reshape(2, 5, len(H))).reshape(10, len(H))
+        self._state[5:] = shown @ self._state[5:]
         self._state += gain @ innovation
         self._state[:5] = np.clip(self._state[:5], -MAX_ANGLE_RAD, MAX_ANGLE_RAD)
-        self._covariance -= gain @ spread @ gain.T
+        kept = np.eye(10) - gain @ H
+        self._covariance = kept @ self._covariance @ kept.T + gain @ noise @ gain.T
         self._since_estimate_s, self._held = 0.0, 5 - len(information)
 
     def diagnostics(self) -> dict[str, float | str]:

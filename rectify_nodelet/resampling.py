@@ -60,7 +60,8 @@ class Resampler:
         self._shrink = int(np.clip(np.ceil(largest / _MAX_SCALE), 1, min(raw_size) // 4))
         self._size = raw_size[0] // self._shrink, raw_size[1] // self._shrink
         self._planes = (np.where(valid, planes, 0) - (self._shrink - 1) / 2) / self._shrink
-        B = np.clip(((scales / self._shrink) ** 2 - 1) / 2, 0, _MAX_B)
+        # Blur by the variance (scale² - 1) / 6 in all, of which averaging the blocks has done a part.
+        B = np.clip((2 * scales**2 - self._shrink**2 - 1) / (4 * self._shrink**2), 0, _MAX_B)
         self._blurs = np.rint(B * (_BLURS - 1) / _MAX_B).astype(np.uint8)
         self._taps = np.zeros((height, -(-width // 8) * 8, 2), np.uint32)
         self.displace(np.zeros((*node_shape(height, width), 2)))

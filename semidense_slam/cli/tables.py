@@ -1,0 +1,69 @@
+"""`tables`: write the look-up tables that rectify a calibration."""
+
+import argparse
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from rectify_nodelet.view import choose_view, look_up_table
+from semidense_slam.arrays import Array
+from semidense_slam.cli.calibration import add_calibration_arguments, describe_view, load
+from semidense_slam.errors import SlamError
+from semidense_slam.geometry.calibration import Camera
+from semidense_slam.io.calibration.tables import write_tables
+from semidense_slam.io.images import read_image
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_calibration_arguments(parser)
+    add = parser.add_argument
+    add(
+        "--out", type=Path, required=True, metavar="NPZ", help="the file to write; it serves as a calibration"
+    )
+    add("--size", nargs=2, type=int, metavar=("WIDTH", "HEIGHT"), help="of the raw images, if not stated")
+    add(
+        "--masks",
+        nargs=2,
+        type=Path,
+        metavar=("LEFT", "RIGHT"),
+        help="raw-size images, black where to ignore",
+    )
+
+
+def main(args: argparse.Namespace) -> int:
+    if args.out.suffix.lower() != ".npz":
+        raise SlamError(f"{args.out}: tables are recognised by their suffix. End the name with .npz.")
+    calibration, config = load(args, tuple(args.size) if args.size else None)
+    if not calibration.left.width:
+        raise SlamError(f"{args.files[0]} states no image size. Give it with --size WIDTH HEIGHT.")
+    rig = choose_view(calibration, config)
+    cameras = calibration.left, calibration.right
+    left, right = (
+        _masked(look_up_table(camera, R_camera_rect, rig), camera, mask)
+        for camera, R_camera_rect, mask in zip(
+            cameras, calibration.rectifying_rotations(), args.masks or (None, None), strict=True
+        )
+    )
+    write_tables(args.out, calibration, rig, (left, right))
+    print(f"Wrote {args.out}: {describe_view(rig)}; {np.isfinite([left, right]).mean():.1%} of it is valid")
+    return 0
+
+
+def _masked(table: Array, camera: Camera, path: Path | None) -> Array:
+    if path is None:
+        return table
+    mask = read_image(path)
+    if mask.shape[::-1] != camera.size:
+        raise SlamError(
+            f"{path} is {mask.shape[1]}×{mask.shape[0]}, but the raw images are "
+            f"{camera.width}×{camera.height}. Paint the mask over one of them."
+        )
+    usable = cv2.erode((mask > 0).astype(np.uint8), np.ones((5, 5), np.uint8))  # the filter reaches 2 px
+    columns, rows = np.moveaxis(
+        np.nan_to_num(table).clip(0, np.array(camera.size) - 1).round().astype(int), -1, 0
+    )
+    table[usable[rows, columns] == 0] = np.nan
+    if np.isnan(table).all():
+        raise SlamError(f"{path} hides the whole view. Paint what the camera may use white.")
+    return table
