@@ -8,25 +8,15 @@ from semidense_slam.arrays import Array, Pose
 from semidense_slam.geometry import se3
 from semidense_slam.geometry.rig import StereoRig
 from semidense_slam.graph.config import GraphConfig
+from semidense_slam.graph.pixels import pixel_points, sort_pixels
 from semidense_slam.graph.store import Store
-from semidense_slam.graph.views import pack_pixels
-from semidense_slam.values import DepthMap, Keyframe, PointCloud
-
-
-def clean_pixels(depth: DepthMap, max_sigma: float) -> Array:
-    """The mask of the pixels whose depth is good enough to show."""
-    return (depth.inverse_depth > 0) & (depth.variance <= np.square(max_sigma * depth.inverse_depth))
+from semidense_slam.values import Keyframe, PointCloud
 
 
 def keyframe_cloud(rig: StereoRig, keyframe: Keyframe) -> PointCloud:
-    """In the keyframe's camera frame."""
-    pixels = pack_pixels(keyframe, clean_pixels(keyframe.depth, GraphConfig.cloud_depth_sigma))
-    return PointCloud(pixel_points(rig, pixels), pixels["intensity"].copy())
-
-
-def pixel_points(rig: StereoRig, pixels: Array) -> Array:
-    u, v, inverse_depth = (pixels[name].astype(np.float32) for name in ("u", "v", "inverse_depth"))
-    return rig.unproject(u, v, inverse_depth).astype(np.float32, copy=False)
+    """In the keyframe's camera frame. Unlike the map, it shows things that move."""
+    pixels, _ = sort_pixels(rig, keyframe, GraphConfig.cloud_depth_sigma)
+    return PointCloud(pixel_points(rig, pixels), pixels["intensity"].astype(np.uint8))
 
 
 class MapCloud:

@@ -9,16 +9,18 @@ from semidense_slam.arrays import Array, Pose
 from semidense_slam.geometry.rig import StereoRig
 from semidense_slam.graph.chain import Chain
 from semidense_slam.graph.closer import LoopCloser
-from semidense_slam.graph.cloud import MapCloud, clean_pixels, pixel_points
+from semidense_slam.graph.cloud import MapCloud
 from semidense_slam.graph.config import GraphConfig
 from semidense_slam.graph.edges import Edge, edge_errors
 from semidense_slam.graph.loops import Query
+from semidense_slam.graph.pixels import pixel_points, sort_pixels
 from semidense_slam.graph.pose_graph import PoseGraph
 from semidense_slam.graph.store import MemoryStore, Store
 from semidense_slam.graph.views import FEATURE_DTYPE, View, scene_depth_m
 from semidense_slam.values import Keyframe, PointCloud, TrackedFrame, Trajectory
 
 _MAX_UNTIED_COPIES = 3  # keyframes kept of one place, when they do not match each other
+_SAVE_PERIOD_NS = 500_000_000  # of poses alone; a kept keyframe or a loop is saved at once
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,7 @@ class KeyframeGraph:
         if close_loops or localize:
             self._closer = LoopCloser(rig, self._graph, self._store, config, localize)
         self._last_kept: int | None = None
+        self._saved_ns = 0
         self.revision = 0  # changes when the map does
 
     def set_rig(self, rig: StereoRig) -> None:
@@ -74,14 +77,17 @@ class KeyframeGraph:
         self._chain.eliminate_settled()
         optimized = time.perf_counter()
         if not self._localize:
-            self._keep(query, previous) if self._is_new(vertex) else self._save({})
+            if self._is_new(vertex):
+                self._keep(query, previous)
+            elif loops or keyframe.stamp_ns - self._saved_ns >= _SAVE_PERIOD_NS:
+                self._save({})
         return GraphUpdate((searched - started) * 1e3, (optimized - searched) * 1e3, loops)
 
     def finish(self) -> None:
         """Optimise what is left, and save. More keyframes may follow."""
         if self._closer and self._closer.optimize():
             self.revision += 1
-        if not self._localize and self._chain.newest:
+        if not self._localize:
             self._save({})
 
     @property
@@ -154,9 +160,14 @@ class KeyframeGraph:
 
     def _keep(self, query: Query, previous: Keyframe | None) -> None:
         vertex, keyframe = query.vertex, query.keyframe
-        clean = clean_pixels(keyframe.depth, self._config.cloud_depth_sigma)
+        witness = None
+        if previous and previous.segment == keyframe.segment:
+            witness = previous, self._graph.between(vertex - 1, vertex)
+        cloud, rest = sort_pixels(self._rig, keyframe, self._config.cloud_depth_sigma, witness)
         recognises = self._closer and self._config.place_recognition
-        view = View.pack(keyframe, clean, query.features if recognises else np.zeros(0, FEATURE_DTYPE))
+        view = View.pack(
+            keyframe.image, cloud, rest, query.features if recognises else np.zeros(0, FEATURE_DTYPE)
+        )
         self._graph.set_kept(vertex, True)
         try:
             self._save({vertex: view})
@@ -168,5 +179,8 @@ class KeyframeGraph:
             self._closer.remember(vertex, view.features)
 
     def _save(self, views: dict[int, View]) -> None:
-        self._store.commit(self._graph.changes(), views)
-        self._graph.mark_saved()
+        changes = self._graph.changes()
+        if self._chain.newest and (changes.vertices or changes.edges):
+            self._store.commit(changes, views)
+            self._graph.mark_saved()
+            self._saved_ns = self._chain.newest.stamp_ns

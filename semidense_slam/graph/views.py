@@ -6,12 +6,9 @@ import cv2
 import numpy as np
 
 from semidense_slam.arrays import Array, Image
-from semidense_slam.values import DepthMap, Keyframe
+from semidense_slam.graph.pixels import depth_map
+from semidense_slam.values import DepthMap
 
-# Half floats hold an inverse depth to 0.05 %, far below its standard deviation `sigma`.
-PIXEL_DTYPE = np.dtype(
-    [("u", "<u2"), ("v", "<u2"), ("inverse_depth", "<f2"), ("sigma", "<f2"), ("intensity", "u1")]
-)
 # An ORB feature; its inverse depth is 0 where unknown.
 FEATURE_DTYPE = np.dtype([("u", "<f4"), ("v", "<f4"), ("inverse_depth", "<f4"), ("descriptor", "u1", 32)])
 
@@ -26,35 +23,17 @@ class View:
     features: Array  # of FEATURE_DTYPE
 
     @classmethod
-    def pack(cls, keyframe: Keyframe, clean: Array, features: Array) -> "View":
-        """`clean` is the mask of the pixels for the cloud."""
-        _, jpeg = cv2.imencode(".jpg", keyframe.image, (cv2.IMWRITE_JPEG_QUALITY, _JPEG_QUALITY))
-        rest = (keyframe.depth.inverse_depth > 0) & ~clean
-        return cls(jpeg.tobytes(), pack_pixels(keyframe, clean), pack_pixels(keyframe, rest), features)
+    def pack(cls, image: Image, cloud: Array, rest: Array, features: Array) -> "View":
+        _, jpeg = cv2.imencode(".jpg", image, (cv2.IMWRITE_JPEG_QUALITY, _JPEG_QUALITY))
+        return cls(jpeg.tobytes(), cloud, rest, features)
 
     def unpack(self) -> tuple[Image, DepthMap]:
         image = np.asarray(cv2.imdecode(np.frombuffer(self.jpeg, np.uint8), cv2.IMREAD_GRAYSCALE))
-        depth = DepthMap(np.zeros(image.shape, np.float32), np.zeros(image.shape, np.float32))
-        for pixels in (self.cloud, self.rest):
-            index = pixels["v"].astype(np.intp) * image.shape[1] + pixels["u"]
-            depth.inverse_depth.ravel()[index] = pixels["inverse_depth"].astype(np.float32)
-            depth.variance.ravel()[index] = np.square(pixels["sigma"], dtype=np.float32)
-        return image, depth
-
-
-def pack_pixels(keyframe: Keyframe, mask: Array) -> Array:
-    index = np.flatnonzero(mask)
-    pixels = np.empty(len(index), PIXEL_DTYPE)
-    rows = index // mask.shape[1]
-    pixels["u"], pixels["v"] = index - rows * mask.shape[1], rows
-    pixels["inverse_depth"] = keyframe.depth.inverse_depth.take(index)
-    pixels["sigma"] = np.sqrt(keyframe.depth.variance.take(index))
-    pixels["intensity"] = keyframe.image.take(index)
-    return pixels
+        return image, depth_map(image.shape, self.cloud, self.rest)
 
 
 def scene_depth_m(depth: DepthMap) -> float:
     """The median depth: the scale against which distances between cameras count as large or small."""
-    sample = depth.inverse_depth[::5, ::3]
+    sample = depth.inverse_depth[::9, ::7]
     known = sample[sample > 0]
     return 1 / float(np.median(known)) if len(known) else 1.0

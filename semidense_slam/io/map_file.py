@@ -13,8 +13,9 @@ import numpy as np
 from semidense_slam.arrays import Array
 from semidense_slam.errors import SlamError
 from semidense_slam.geometry.rig import StereoRig
+from semidense_slam.graph.pixels import PIXEL_DTYPE
 from semidense_slam.graph.pose_graph import GraphChanges
-from semidense_slam.graph.views import FEATURE_DTYPE, PIXEL_DTYPE, View
+from semidense_slam.graph.views import FEATURE_DTYPE, View
 from semidense_slam.io import atomic
 from semidense_slam.io import map_records as records
 from semidense_slam.io.map_records import DamageError
