@@ -49,6 +49,7 @@ def main(args: argparse.Namespace) -> int:
     if (args.out / "mav0").exists():
         raise SlamError(f"{args.out} already holds a sequence. Remove it, or choose another --out.")
     ensure_writable(args.out)
+    print(f"Rendering {len(scene)} pairs. The very first also compiles the renderer: about 15 s.", flush=True)
     write_sequence(args.out, scene, tqdm(scene, desc="rendering", unit=" pairs", disable=None))
-    print(f"Wrote {len(scene)} pairs. Next: semidense-slam run {args.out} --out results")
+    print(f"Done. Next: semidense-slam run {args.out} --out out")
     return 0

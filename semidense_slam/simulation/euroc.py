@@ -21,7 +21,7 @@ if hasattr(cv2, "IMWRITE_PNG_FILTER"):
 
 
 def write_sequence(folder: Path, scene: Scene, frames: Iterable[StereoFrame]) -> None:
-    """`folder`/mav0 appears once it is complete. `frames` are the scene's, behind a progress bar if wanted."""
+    """`folder`/mav0 appears once it is complete. `frames` are the scene's, perhaps with a progress bar."""
     with atomic.replacing(folder / "mav0") as draft:
         rig, truth = scene.cameras, scene.truth
         index = "#timestamp [ns],filename\n" + "".join(f"{stamp},{stamp}.png\n" for stamp in truth.stamps_ns)

@@ -116,7 +116,7 @@ class VirtualCamera:
         sensor = self._sensor
         radiance, inverse_range = self._caster.cast(faces, atlas, T_cam_world)
         radiance = self._smear(radiance, inverse_range, twist_per_s * sensor.shutter_s)
-        signal = cv2.GaussianBlur(radiance, (5, 5), sensor.blur_px)
+        signal: Array = cv2.GaussianBlur(radiance, (5, 5), sensor.blur_px)
         signal *= self._light
         signal *= np.float32(gain)
         np.maximum(signal, 0, out=signal)
@@ -142,7 +142,7 @@ class VirtualCamera:
         for halving in range(int(np.clip(np.ceil(np.log2(length_px / 1.5)), 1, 4))):
             ahead, behind = (
                 cv2.remap(radiance, at, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)  # type: ignore[call-overload]
-                for at in (cv2.scaleAdd(step, sign / 2 ** (halving + 2), self._pixels) for sign in (1, -1))
+                for at in (self._pixels + step * (sign / 2 ** (halving + 2)) for sign in (1, -1))
             )
             radiance = cv2.addWeighted(ahead, 0.5, behind, 0.5, 0)
         return radiance

@@ -5,6 +5,7 @@ face is shaded once for its share of the pixel.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy import float32
@@ -18,8 +19,9 @@ _TILE = 16
 _BLOCK = 4  # tiles a side that are culled together first
 _PIXELS = _TILE * _TILE
 _SAMPLES = 16
+_ZERO = float32(0)
 _SKY = 1.15  # radiance where no face is hit
-_OVERLAP = 1e-4  # of a face's size: no ray slips between two neighbours
+_OVERLAP = 1e-5  # of a face's size: no ray slips between two neighbours
 # A lattice in which no two samples share a row or a column.
 _SAMPLE_U = ((np.arange(_SAMPLES) + 0.5) / _SAMPLES).astype(float32)
 _SAMPLE_V = _SAMPLE_U[(5 * np.arange(_SAMPLES) + 2) % _SAMPLES]
@@ -41,8 +43,19 @@ class RayCaster:
     def cast(self, faces: Array, atlas: Array, T_cam_world: Pose) -> tuple[Array, Array]:
         """Radiance, and the inverse of the distance along each pixel's ray (0 in the sky)."""
         images = np.zeros((2, *self._corners[0, 1:, 1:].shape), float32)
-        prepared = _prepare(faces, T_cam_world, self._view)
-        _cast(self._corners, self._blocks, self._tiles, self._shape, *prepared, atlas, images)
+        forms, bounds, albedos, layers = _prepare(faces, T_cam_world, self._view)
+        _cast(
+            self._corners,
+            self._blocks,
+            self._tiles,
+            self._shape,
+            forms,
+            bounds,
+            albedos,
+            layers,
+            atlas,
+            images,
+        )
         return images[0, : self._shape[0], : self._shape[1]], images[1, : self._shape[0], : self._shape[1]]
 
 
@@ -103,23 +116,19 @@ def _cull(forms: Array, bounds: Array, cone: Array, faces: Array, kept: Array) -
 
 
 @kernel
-def _intersect(forms: Array, label: int, rays: Array, count: int, nearest: Array, labels: Array) -> int:
-    """Give `label` to the rays that meet this face before any other so far; returns how many do."""
-    plane, a, b, c, d = (
-        triple(forms, 0),
-        triple(forms, 3),
-        triple(forms, 4),
-        triple(forms, 5),
-        triple(forms, 6),
-    )
-    hits = 0
+def _intersect(forms: Array, label: Any, rays: Array, count: int, nearest: Array, labels: Array) -> bool:
+    """Give `label` to the rays that meet this face before any other so far; returns whether any does."""
+    plane = triple(forms, 0)
+    a, b, c, d = triple(forms, 3), triple(forms, 4), triple(forms, 5), triple(forms, 6)
+    hits = False
     for i in range(count):
-        margin = min(min(dot(a, rays, 0, i), dot(b, rays, 0, i)), min(dot(c, rays, 0, i), dot(d, rays, 0, i)))
-        inverse_range = dot(plane, rays, 0, i)
-        hit = (margin >= 0) & (inverse_range > nearest[i])
-        nearest[i] = max(nearest[i], inverse_range * float32(hit))
-        labels[i] = max(labels[i], np.int32(label * hit))
-        hits += hit
+        inside = (dot(a, rays, 0, i) >= _ZERO) & (dot(b, rays, 0, i) >= _ZERO)
+        inside &= (dot(c, rays, 0, i) >= _ZERO) & (dot(d, rays, 0, i) >= _ZERO)
+        inverse_range, so_far, old_label = dot(plane, rays, 0, i), nearest[i], labels[i]
+        hit = inside & (inverse_range > so_far)
+        nearest[i] = inverse_range if hit else so_far
+        labels[i] = np.int32(label) if hit else old_label
+        hits |= hit
     return hits
 
 
@@ -129,6 +138,14 @@ def _clear(nearest: Array, labels: Array, count: int) -> None:
         nearest[i], labels[i] = 0, 0
 
 
+@inline
+def _all_equal(labels: Array, count: int) -> bool:
+    differences = 0
+    for i in range(count):
+        differences |= labels[i] ^ labels[0]
+    return differences == 0
+
+
 @kernel
 def _visible(
     forms: Array, bounds: Array, faces: Array, corners: Array, nearest: Array, labels: Array, winners: Array
@@ -136,7 +153,7 @@ def _visible(
     """Label a tile's corners: 0 is the sky, and `winners[label]` the face of any other label."""
     count = corners.shape[1]
     _clear(nearest, labels, count)
-    used, farthest = 1, float32(0)
+    used, farthest = np.int64(1), _ZERO  # a plain 1 would compile `_intersect` once more
     for face in faces:
         if bounds[face, 5] < farthest or used == len(winners):
             break
@@ -147,7 +164,7 @@ def _visible(
             for i in range(count):
                 lowest = min(lowest, float32(nearest[i]).view(np.int32))  # as integers it vectorises
             farthest = np.int32(lowest).view(float32)
-    return used
+    return int(used)
 
 
 @kernel
@@ -229,11 +246,19 @@ def _cast(
             near_tile = _cull(forms, bounds, tiles[row, column], near_block, in_tile)
             used = _visible(forms, bounds, near_tile, corners, nearest, labels, winners)
             _pixel_rays(corners, rays)
-            _coverage(forms, winners[:used], rays, samples, nearest, labels, shares)
+            if _all_equal(labels, corners.shape[1]) and labels[0]:  # most tiles show one face
+                face, count = winners[labels[0]], np.int64(_PIXELS)
+                shade(atlas, forms[face], albedos[face], layers[face], rays, count, scratch, taps)
+                for v in range(_TILE):
+                    for u in range(_TILE):
+                        images[0, top + v, left + u] = scratch[RADIANCE, v * _TILE + u]
+                        images[1, top + v, left + u] = scratch[INVERSE_RANGE, v * _TILE + u]
+                continue
 
+            _coverage(forms, winners[:used], rays, samples, nearest, labels, shares)
             largest[:] = 0
             for label in range(used):
-                count = 0
+                count = np.int64(0)
                 for pixel in range(_PIXELS):
                     pixels[count] = pixel
                     count += shares[label, pixel] > 0

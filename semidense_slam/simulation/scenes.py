@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -175,8 +176,8 @@ def make_scene(
 ) -> Scene:
     """The seed changes world, path and noise; `frames` or `laps` only change where the run ends.
 
-    `rectified` swaps the rig for an ideal one, and `scale` resizes its images. `flex_deg` is the furthest that
-    the right camera drifts from its calibration. The frames of `blackout` show only noise. `street` follows
+    `rectified` swaps the rig for an ideal one, and `scale` resizes its images. `flex_deg` is how far the
+    right camera drifts from its calibration. The frames of `blackout` show only noise. `street` follows
     `trajectory`, if given: poses (n, 4, 4) of a camera that starts level.
     """
     _check(name, seed, frames, laps, scale, flex_deg, trajectory)
@@ -185,7 +186,7 @@ def make_scene(
     stage = SCENES[name](request) if trajectory is None else _street_along(request, trajectory)
     rig = (stage.rig.ideal() if rectified else stage.rig).scaled(scale)
     poses = stage.body_poses @ T_BODY_CAM
-    steps = np.array([se3.log(se3.between(a, b)) for a, b in zip(poses, poses[1:], strict=False)])
+    steps = np.array([se3.log(se3.between(a, b)) for a, b in pairwise(poses)])
     twists_per_s = (steps + np.concatenate([steps[:1], steps[:-1]])) / 2 * rig.rate_hz
     times_s = np.arange(len(steps)) / rig.rate_hz
 
@@ -222,6 +223,8 @@ def _check(
         raise SlamError(f"There is no scene '{name}'. Choose from {', '.join(SCENES)}.")
     if trajectory is not None and name != "street":
         raise SlamError(f"Scene '{name}' cannot follow a trajectory. Choose 'street'.")
+    if trajectory is not None and laps is not None:
+        raise SlamError("A given trajectory has no laps. Shorten it with a number of frames.")
     for label, value, low, high in (
         ("seed", seed, 0, 2**32),
         ("number of frames", frames, 1, 100_000),

@@ -3,6 +3,8 @@
 Each loop does one thing to whole rows of scratch memory, so that it vectorises.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy import float32, int32
 
@@ -19,7 +21,7 @@ SCRATCH_ROWS = 11
 
 
 @inline
-def dot(form: tuple, rays: Array, row: int, index: int) -> float:
+def dot(form: tuple, rays: Array, row: int, index: int) -> Any:
     return form[0] * rays[row, index] + form[1] * rays[row + 1, index] + form[2] * rays[row + 2, index]
 
 
@@ -56,9 +58,9 @@ def _footprints(forms: Array, rays: Array, count: int, scratch: Array) -> None:
 def _probe(
     atlas: Array,
     layer: Array,
-    along: float,
+    along: float32,
     coarser: int,
-    gain: float,
+    gain: float32,
     count: int,
     scratch: Array,
     taps: Array,
@@ -98,11 +100,11 @@ def shade(
     albedo: float,
     layers: Array,
     rays: Array,
-    count: int,
+    count: Any,
     scratch: Array,
     taps: Array,
 ) -> None:
-    """Fill the rows RADIANCE and INVERSE_RANGE. `rays` has 9 rows: direction, and its change along u and v."""
+    """Fill the rows RADIANCE and INVERSE_RANGE. `rays` has 9 rows: direction, change along u and along v."""
     _footprints(forms, rays, count, scratch)
     for i in range(count):
         scratch[RADIANCE, i] = albedo

@@ -81,7 +81,7 @@ class _Plan:
         cells = self._cells(centre + direction * corners)
         left, top, width, height = cv2.boundingRect(cells)
         window = self._taken[top : top + height, left : left + width]
-        plot = cv2.fillConvexPoly(np.zeros_like(window), cells - np.array([left, top], np.int32), (1,))
+        plot: Array = cv2.fillConvexPoly(np.zeros_like(window), cells - np.array([left, top], np.int32), (1,))
         if (window & plot).any():
             return False
         window |= plot

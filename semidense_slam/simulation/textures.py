@@ -27,7 +27,7 @@ def make_atlas(seed: int) -> Array:
 
 def _mip_levels(texture: Array) -> list[Array]:
     levels = []
-    image = texture.astype(np.float32)
+    image: Array = texture.astype(np.float32)
     binomial = np.array([1, 3, 3, 1], np.float32) / 8  # of even length, so that texel centres stay put
     for _ in range(LEVELS):
         padded = cv2.copyMakeBorder(image, 1, 2, 1, 2, cv2.BORDER_WRAP)
@@ -40,12 +40,12 @@ def _mip_levels(texture: Array) -> list[Array]:
 
 def _noise(rng: np.random.Generator, finest: int, falloff: float) -> Array:
     """Octaves of smooth noise with unit deviation; each is `falloff` times as strong as the coarser one."""
-    image = np.zeros((4, 4), np.float32)
+    image: Array = np.zeros((4, 4), np.float32)
     strength = 1.0
     while len(image) < SIZE:
         image = cv2.pyrUp(image)
         if len(image) <= finest:
-            image += strength * rng.standard_normal(image.shape, np.float32)
+            image = image + strength * rng.standard_normal(image.shape, np.float32)
         strength *= falloff
     return (image - image.mean()) / image.std()
 

@@ -1,0 +1,111 @@
+"""The Markdown of compare.py, from its raw results."""
+
+import math
+from typing import Any
+
+import numpy as np
+from reporting import table
+
+Runs = dict[str, list[dict[str, Any]]]  # by system
+
+_COSTS = (  # field, heading, decimals
+    ("tracking_ms", "Tracking, ms", 1),
+    ("cpu_ms", "CPU a frame, ms", 1),
+    ("memory_mb", "Peak memory, MB", 0),
+    ("first_pose_s", "First pose, s", 1),
+    ("points", "Depths a keyframe", 0),
+)
+
+
+def tables(results: dict[str, Runs]) -> str:
+    """`results` is by sequence; a rendered one is labelled with its scene and seed."""
+    return "\n\n".join([_accuracy(results), _costs(results), _method(results)])
+
+
+def _medians(runs: Runs, field: str) -> tuple[float, float]:
+    """Ours and ORB-SLAM3's; NaN without a figure."""
+    values = (
+        [run[field] for run in runs.get(name, ()) if run.get(field) is not None] for name in ("ours", "orb")
+    )
+    ours, orb = (float(np.median(found)) if found else math.nan for found in values)
+    return ours, orb
+
+
+def _text(value: float, style: str) -> str:
+    return "–" if math.isnan(value) else format(value, style)
+
+
+def _accuracy(results: dict[str, Runs]) -> str:
+    def errors(ours: float, orb: float) -> list[str]:
+        return [_text(ours, "#.3g"), _text(orb, "#.3g"), _text(ours / orb, ".2f")]
+
+    rows, both = [], {}
+    for label, runs in results.items():
+        ate = _medians(runs, "ate_m")
+        untracked = (
+            max((run["untracked"] for run in runs.get(name, ())), default="–") for name in ("ours", "orb")
+        )
+        frames = next((system[0]["frames"] for system in runs.values()), "–")
+        rows.append([label, frames, *errors(*ate), " / ".join(map(str, untracked))])
+        if not math.isnan(sum(ate)):
+            both[label] = ate
+    real = [ate for label, ate in both.items() if " " not in label]
+    for kind, pairs in (("the real", real if len(real) < len(both) else []), ("all", list(both.values()))):
+        if pairs:
+            mean = np.exp(np.log(pairs).mean(axis=0))
+            rows.append([f"**Geometric mean of {kind} {len(pairs)}**", "", *errors(*mean), ""])
+    header = [
+        "Sequence, seed",
+        "Frames",
+        "ATE ours, m",
+        "ATE ORB-SLAM3, m",
+        "Ours ÷ its",
+        "Untracked, ours / its",
+    ]
+    return table(header, rows)
+
+
+def _costs(results: dict[str, Runs]) -> str:
+    scenes: dict[str, Runs] = {}
+    for label, runs in results.items():
+        for system, own in runs.items():
+            scenes.setdefault(label.split()[0], {}).setdefault(system, []).extend(own)
+    rows = []
+    for scene, runs in scenes.items():
+        rows.append([scene])
+        for field, _, decimals in _COSTS:
+            ours, orb = _medians(runs, field)
+            cell = " / ".join(_text(value, f",.{decimals}f") for value in (ours, orb))
+            has_ratio = field.endswith("_ms") and not math.isnan(orb / ours)
+            rows[-1].append(f"{cell} ({orb / ours:.1f}×)" if has_ratio else cell)
+    return table(["Ours / ORB-SLAM3", *(heading for _, heading, _ in _COSTS)], rows)
+
+
+def _method(results: dict[str, Runs]) -> str:
+    ours, orb = ([run for runs in results.values() for run in runs.get(name, ())] for name in ("ours", "orb"))
+
+    def stated(field: str, runs: list[dict[str, Any]]) -> str:
+        return " and ".join(sorted({run[field] for run in runs})) or "none"
+
+    vocabulary = stated("vocabulary", orb)
+    origin = "" if vocabulary == "ORBvoc.txt" else ", which is not its stock one"
+    pace = "at that rate too" if all(run["paced"] for run in ours) else "as fast as it takes them"
+    crashes = [sum(run["crashes"] for run in runs) for runs in (ours, orb)]
+    notes = [
+        f"`python benchmarks/compare.py` on {stated('hardware', ours + orb)}.",
+        "Both get the same rectified frames. Ours has one configuration throughout. ORB-SLAM3 has its "
+        f"authors' KITTI or EuRoC settings, and the vocabulary `{vocabulary}`{origin}.",
+        "ORB-SLAM3 gets frames at the camera's rate and may finish its optimisations; "
+        f"ours gets them {pace}.",
+        "ATE is the RMSE after rigid alignment: ours over every frame, ORB-SLAM3's over those that it "
+        "tracked in its largest map. Real sequences show the median of three runs, and the most untracked "
+        "frames of any.",
+        "Costs are medians over runs or seeds. CPU covers all threads, without start-up, reading and "
+        "rectification. Memory is the whole process's resident peak. First pose counts from its start.",
+        "ORB-SLAM3's depths are the map points that it matches in a frame.",
+    ]
+    if any(crashes):
+        notes.append(
+            "A crashed run is tried once more. Ours crashed {} times, ORB-SLAM3 {}.".format(*crashes)
+        )
+    return "\n".join(f"- {note}" for note in notes)

@@ -1,0 +1,157 @@
+"""Runs one system on the frames that compare.py left in a folder, and measures it from inside.
+
+Both systems go through the same loop. ORB-SLAM3 is GPL: only this process, in its own environment, loads it.
+"""
+
+import json
+import os
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from reporting import peak_memory_mb
+
+_LONGEST_SETTLING_S = 60
+
+
+class Ours:
+    def __init__(self, job: dict[str, Any], folder: Path) -> None:
+        from semidense_slam.config import Config
+        from semidense_slam.geometry.rig import StereoRig
+        from semidense_slam.io.config_file import apply_overrides
+        from semidense_slam.pipeline import Slam
+        from semidense_slam.runner import Runner
+        from semidense_slam.values import StereoFrame
+        from semidense_slam.warmup import warm_up
+
+        warm_up(print)
+        masks = {path.stem: np.load(path) for path in folder.glob("*_mask.npy")}
+        self._slam = Slam(StereoRig(**job["rig"], **masks), apply_overrides(Config(), job["overrides"]))
+        self._depth_pixels: list[int] = []
+        self._runner = Runner(self._slam, self._count).__enter__()
+        self._frame = StereoFrame
+
+    def _count(self, keyframe: Any) -> None:
+        self._depth_pixels.append(int(np.count_nonzero(keyframe.depth.inverse_depth)))
+
+    def track(self, left: np.ndarray, right: np.ndarray, stamp_ns: int) -> bool:
+        return self._runner.track(self._frame(stamp_ns, left, right)).tracked
+
+    def settle(self) -> None:
+        self._runner.__exit__(None)
+
+    def results(self) -> dict[str, Any]:
+        trajectory = self._slam.trajectory()
+        return {
+            "stamps_ns": trajectory.stamps_ns.tolist(),
+            "positions": trajectory.poses[:, :3, 3].tolist(),
+            "points": float(np.median(self._depth_pixels or [0])),
+            # The call to the runner also holds the wait for a full queue, which only an unpaced file causes.
+            "tracking_ms": self._slam.timings_ms["tracking"],
+        }
+
+
+class OrbSlam3:
+    def __init__(self, job: dict[str, Any], folder: Path) -> None:
+        import pyorbslam3
+
+        self._folder = folder
+        (folder / "orb.yaml").write_text(_orb_settings(job))
+        self._slam = pyorbslam3.Slam(job["vocabulary"], folder / "orb.yaml", pyorbslam3.Sensor.STEREO)
+        self._ok = pyorbslam3.TrackingState.OK
+        self._tracked: dict[int, int] = {}  # map points by stamp
+
+    def track(self, left: np.ndarray, right: np.ndarray, stamp_ns: int) -> bool:
+        result = self._slam.track_stereo(left, right, stamp_ns / 1e9)
+        if result.state == self._ok:
+            self._tracked[stamp_ns] = result.num_tracked_points
+        return stamp_ns in self._tracked
+
+    def settle(self) -> None:
+        """Its shutdown would cut a loop closure or a global adjustment short, so wait until it is idle."""
+        for _ in range(_LONGEST_SETTLING_S * 5):
+            before = time.process_time()
+            time.sleep(0.2)
+            if time.process_time() - before < 0.02:
+                break
+        self._slam.shutdown()
+
+    def results(self) -> dict[str, Any]:
+        """The tracked frames of its largest map: the others have no pose in that map."""
+        path, positions = self._folder / "orb.txt", {}
+        if self._tracked:
+            self._slam.save_trajectory_euroc(str(path))
+            for row in np.loadtxt(path, ndmin=2):
+                stamp_ns = min(self._tracked, key=lambda tracked: abs(tracked - row[0]))
+                if abs(stamp_ns - row[0]) < 1000:
+                    positions.setdefault(stamp_ns, row[1:4].tolist())
+        points = float(np.median(list(self._tracked.values()) or [0]))
+        return {"stamps_ns": list(positions), "positions": list(positions.values()), "points": points}
+
+
+def _orb_settings(job: dict[str, Any]) -> str:
+    """Those that its authors give for KITTI on wide images, and for EuRoC otherwise."""
+    rig = job["rig"]
+    settings = {
+        **{f"Camera.{name}": float(rig[name]) for name in ("fx", "fy", "cx", "cy")},
+        **{f"Camera.{name}": 0.0 for name in ("k1", "k2", "p1", "p2")},
+        "Camera.type": '"PinHole"',
+        "Camera.width": rig["width"],
+        "Camera.height": rig["height"],
+        "Camera.fps": float(round(1e9 / np.median(np.diff(job["stamps_ns"])))),
+        "Camera.RGB": 1,
+        "Camera.bf": rig["fx"] * rig["baseline_m"],
+        "ThDepth": 40.0 if rig["baseline_m"] > 0.3 else 60.0,
+        "ORBextractor.nFeatures": 2000 if rig["width"] > 1000 else 1200,
+        "ORBextractor.scaleFactor": 1.2,
+        "ORBextractor.nLevels": 8,
+        "ORBextractor.iniThFAST": 20,
+        "ORBextractor.minThFAST": 7,
+    }
+    viewer = "KeyFrameSize KeyFrameLineWidth GraphLineWidth PointSize CameraSize CameraLineWidth"
+    settings |= {
+        f"Viewer.{name}": 1.0 for name in [*viewer.split(), *(f"Viewpoint{axis}" for axis in "XYZF")]
+    }
+    return "%YAML:1.0\n" + "".join(f"{name}: {value}\n" for name, value in settings.items())
+
+
+SYSTEMS: dict[str, Callable[[dict[str, Any], Path], Ours | OrbSlam3]] = {"ours": Ours, "orb": OrbSlam3}
+
+
+def measure(name: str, folder: Path) -> dict[str, Any]:
+    """Frames are read one at a time, so they do not count as memory, and their reading is not CPU time."""
+    job = json.loads((folder / "job.json").read_text())
+    system = SYSTEMS[name](job, folder)
+    shape, stamps_ns = (2, job["rig"]["height"], job["rig"]["width"]), job["stamps_ns"]
+    tracking_ms, tracked_ns, first_pose_s, reading_s = [], set(), None, 0.0
+    cpu_start_s = time.process_time()
+    with (folder / "frames").open("rb") as frames:
+        for stamp_ns, next_ns in zip(stamps_ns, stamps_ns[1:] + stamps_ns[-1:], strict=True):
+            reading_s -= time.thread_time()
+            left, right = np.fromfile(frames, np.uint8, int(np.prod(shape))).reshape(shape)
+            reading_s += time.thread_time()
+            start_s = time.perf_counter()
+            if system.track(left, right, stamp_ns):
+                tracked_ns.add(stamp_ns)
+                first_pose_s = first_pose_s or time.time() - job["started_s"]
+            tracking_ms.append(1e3 * (time.perf_counter() - start_s))
+            if job["paced"]:  # as in ORB-SLAM3's examples: a slow frame delays the next, and none is dropped
+                time.sleep(max((next_ns - stamp_ns) / 1e9 - tracking_ms[-1] / 1e3, 0))
+    system.settle()
+    cpu_s = time.process_time() - cpu_start_s - reading_s
+    results = {"tracking_ms": tracking_ms, **system.results()}
+    return results | {
+        "tracking_ms": float(np.median(results["tracking_ms"])),
+        "untracked": len(stamps_ns) - len(tracked_ns & set(results["stamps_ns"])),
+        "cpu_ms": 1e3 * cpu_s / len(stamps_ns),
+        "memory_mb": peak_memory_mb(),
+        "first_pose_s": first_pose_s,
+    }
+
+
+if __name__ == "__main__":
+    Path(sys.argv[2], "result.json").write_text(json.dumps(measure(sys.argv[1], Path(sys.argv[2]))))
+    os._exit(0)  # ORB-SLAM3's threads outlive its destructors

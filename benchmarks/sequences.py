@@ -1,0 +1,78 @@
+"""The benchmark sequences as rectified frames. Run this file to fill the cache of renders (10 minutes)."""
+
+import argparse
+import hashlib
+import shutil
+import sys
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import cv2
+import numpy as np
+from reporting import CACHE, DATA
+
+from rectify_nodelet.rectifier import StereoRectifier
+from semidense_slam.geometry import se3
+from semidense_slam.geometry.rig import StereoRig
+from semidense_slam.io.sources import open_source
+from semidense_slam.simulation.euroc import write_sequence
+from semidense_slam.simulation.scenes import make_scene
+from semidense_slam.values import StereoFrame, Trajectory
+
+REAL = {
+    "kitti-06": "kitti/sequences/06",
+    "raw-0005": "kitti_raw/2011_09_26/2011_09_26_drive_0005_sync",
+    "MH_01": "euroc/MH_01_easy",
+}
+RENDERED = ("room", "aggressive", "street", "fisheye")
+REPORT_SEEDS = [11, 12, 13]  # nothing is tuned on these
+
+
+@dataclass(frozen=True)
+class Sequence:
+    rig: StereoRig
+    frames: list[StereoFrame]
+    truth: Trajectory  # of the rectified left camera
+
+
+def load(name: str, seed: int | None = None) -> Sequence:
+    """A real sequence, or with a seed a rendered one."""
+    source = open_source(DATA / REAL[name] if seed is None else rendered_folder(name, seed))
+    if source.truth is None:
+        raise SystemExit(f"{source.name} has no true trajectory.")
+    rectifier = StereoRectifier(source.calibration)
+    T_optical_rect = se3.from_parts(rectifier.rig.R_optical_rect, np.zeros(3))
+    truth = replace(source.truth, poses=source.truth.poses @ T_optical_rect)
+    return Sequence(rectifier.rig, [rectifier.rectify(frame) for frame in source], truth)
+
+
+def rendered_folder(name: str, seed: int) -> Path:
+    """Named after the scene's path and one of its images, so that a changed scene is rendered afresh."""
+    scene = make_scene(name, seed)
+    content = scene.poses.astype(np.float32).tobytes() + scene.frame(len(scene) // 2).right.tobytes()
+    folder = CACHE / "renders" / f"{name}-{seed}-{hashlib.sha256(content).hexdigest()[:10]}"
+    if not (folder / "mav0").exists():
+        for outdated in folder.parent.glob(f"{name}-{seed}-*"):
+            shutil.rmtree(outdated)
+        progress(f"rendering {folder}")
+        write_sequence(folder, scene, scene)
+    return folder
+
+
+def add_selection(parser: argparse.ArgumentParser, default: tuple[str, ...]) -> None:
+    parser.add_argument("names", nargs="*", default=list(default), help=f"default: {' '.join(default)}")
+    parser.add_argument("--seeds", type=int, nargs="+", default=REPORT_SEEDS, help="of the rendered scenes")
+
+
+def progress(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    add_selection(parser, RENDERED)
+    args = parser.parse_args()
+    cv2.setNumThreads(0)
+    for name in args.names:
+        for seed in args.seeds:
+            rendered_folder(name, seed)
