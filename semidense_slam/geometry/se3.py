@@ -1,14 +1,18 @@
 """Rigid motions as 4 × 4 matrices.
 
 A twist is (translation, rotation). Covariances and information matrices describe a twist applied on the
-right, T @ exp(twist), that is in the child frame.
+right, T @ exp(twist), that is in the child frame. Single poses are worked in Python floats, which beat NumPy at this size.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from semidense_slam.arrays import Array, Pose
+
+
+_IDENTITY = np.eye(4)
 
 
 def skew(vector: Array) -> Array:
@@ -17,14 +21,16 @@ def skew(vector: Array) -> Array:
 
 
 def from_parts(rotation: Array, translation: Array) -> Pose:
-    T = np.eye(4)
+    T = _IDENTITY.copy()
     T[:3, :3] = rotation
     T[:3, 3] = translation
     return T
 
 
 def inverse(T: Pose) -> Pose:
-    return from_parts(T[:3, :3].T, -T[:3, :3].T @ T[:3, 3])
+    (a, b, c, x), (d, e, f, y), (g, h, i, z), _ = T.tolist()
+    rows = [(p, q, r, -p * x - q * y - r * z) for p, q, r in ((a, d, g), (b, e, h), (c, f, i))]
+    return np.array([*rows, (0.0, 0.0, 0.0, 1.0)])
 
 
 def between(T_world_a: Pose, T_world_b: Pose) -> Pose:
@@ -36,30 +42,33 @@ def transform(T: Pose, points: Array) -> Array:
     return points @ T[:3, :3].T + T[:3, 3]
 
 
-def _rotation_and_jacobian(rotation_vector: Array) -> tuple[Array, Array]:
-    angle = math.hypot(*rotation_vector)
-    if angle < 1e-4:
-        a, b, c = 1 - angle**2 / 6, 0.5 - angle**2 / 24, 1 / 6
-    else:
-        a = math.sin(angle) / angle
-        b = 2 * (math.sin(angle / 2) / angle) ** 2
-        c = (1 - a) / angle**2
-    K = skew(rotation_vector)
-    KK = K @ K
-    return np.eye(3) + a * K + b * KK, np.eye(3) + b * K + c * KK
+def _turned(axis: Sequence[float], vector: Sequence[float], once: float, twice: float) -> list[float]:
+    """vector + once × (axis × vector) + twice × (axis × (axis × vector))."""
+    (x, y, z), (a, b, c) = axis, vector
+    p, q, r = y * c - z * b, z * a - x * c, x * b - y * a
+    return [
+        a + once * p + twice * (y * r - z * q),
+        b + once * q + twice * (z * p - x * r),
+        c + once * r + twice * (x * q - y * p),
+    ]
 
 
 def exp(twist: Array) -> Pose:
-    rotation, jacobian = _rotation_and_jacobian(twist[3:])
-    return from_parts(rotation, jacobian @ twist[:3])
+    values = np.asarray(twist, float).tolist()
+    angle = max(math.hypot(*values[3:]), 1e-12)
+    half = math.sin(angle / 2) / angle
+    twice = (1 - math.sin(angle) / angle) / angle**2 if angle > 1e-4 else 1 / 6
+    quaternion = [half * value for value in values[3:]] + [math.cos(angle / 2)]
+    return from_quaternion(quaternion, _turned(values[3:], values[:3], 2 * half * half, twice))
 
 
 def log(T: Pose) -> Array:
-    quaternion = to_quaternion(T)
-    sine = math.hypot(*quaternion[:3])
-    rotation_vector = quaternion[:3] * (2 * math.atan2(sine, quaternion[3]) / sine if sine > 1e-12 else 2.0)
-    _, jacobian = _rotation_and_jacobian(rotation_vector)
-    return np.concatenate([np.linalg.solve(jacobian, T[:3, 3]), rotation_vector])
+    *axis, cosine = to_quaternion(T).tolist()
+    sine = max(math.hypot(*axis), 1e-12)
+    angle = 2 * math.atan2(sine, cosine)
+    rotation_vector = [value * angle / sine for value in axis]
+    twice = (1 - angle / 2 * cosine / sine) / angle**2 if angle > 1e-4 else 1 / 12
+    return np.array(_turned(rotation_vector, T[:3, 3].tolist(), -0.5, twice) + rotation_vector)
 
 
 def to_quaternion(T: Pose) -> Array:
@@ -75,10 +84,17 @@ def to_quaternion(T: Pose) -> Array:
     return np.array(best) / math.copysign(math.hypot(*best), best[3])
 
 
-def from_quaternion(quaternion_xyzw: Array, translation: Array) -> Pose:
-    unit = np.asarray(quaternion_xyzw, float) / math.hypot(*quaternion_xyzw)
-    K = skew(unit[:3])
-    return from_parts(np.eye(3) + 2 * unit[3] * K + 2 * K @ K, translation)
+def from_quaternion(quaternion_xyzw: Array | Sequence[float], translation: Array | Sequence[float]) -> Pose:
+    x, y, z, w = map(float, quaternion_xyzw)
+    s = 2 / (x * x + y * y + z * z + w * w)
+    return np.array(
+        [
+            (1 - s * (y * y + z * z), s * (x * y - z * w), s * (x * z + y * w), translation[0]),
+            (s * (x * y + z * w), 1 - s * (x * x + z * z), s * (y * z - x * w), translation[1]),
+            (s * (x * z - y * w), s * (y * z + x * w), 1 - s * (x * x + y * y), translation[2]),
+            (0.0, 0.0, 0.0, 1.0),
+        ]
+    )
 
 
 def normalized(T: Pose) -> Pose:

@@ -13,6 +13,8 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract", "arcp", "nsz"},
     "error_model": "numpy",
 }
+# Without `_nrt`, every array argument would cost two atomic reference counts a call.
+_HELPER_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
 
 
 def kernel(function: _Function) -> _Function:
@@ -23,6 +25,11 @@ def kernel(function: _Function) -> _Function:
         return numba.njit(**_OPTIONS)(function)
 
 
+def routine(function: _Function) -> _Function:
+    """A function that only kernels call and that makes no array."""
+    return numba.njit(**_HELPER_OPTIONS)(function)
+
+
 def inline(function: _Function) -> _Function:
-    """A helper that only kernels call; LLVM folds it into them."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    """A `routine` that LLVM folds into its callers."""
+    return numba.njit(forceinline=True, **_HELPER_OPTIONS)(function)

@@ -3,10 +3,10 @@
 import math
 
 from semidense_slam.arrays import Array, Pose
-from semidense_slam.kernels import inline, kernel
+from semidense_slam.kernels import inline, routine
 
 
-@kernel
+@inline
 def factorize(matrix: Array, size: int) -> bool:
     """Cholesky of the leading block's lower triangle, in place. False if it is not positive definite."""
     for i in range(size):
@@ -23,7 +23,7 @@ def factorize(matrix: Array, size: int) -> bool:
     return True
 
 
-@kernel
+@inline
 def solve(factor: Array, vector: Array, size: int) -> None:
     """Solve in place with the result of `factorize`."""
     for i in range(size):
@@ -38,7 +38,7 @@ def solve(factor: Array, vector: Array, size: int) -> None:
         vector[i] = value * factor[i, i]
 
 
-@kernel
+@routine
 def nudge(T: Pose, step: Array) -> None:
     """T ← exp(step) @ T in place, exact to first order and always rigid."""
     x, y, z = step[3] / 2, step[4] / 2, step[5] / 2

@@ -6,12 +6,14 @@ These functions exist only inside kernels.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
 from numba import extending
 from numba.core import cgutils, types
+
+from semidense_slam.kernels import inline
 
 _INT32 = ir.IntType(32)
 
@@ -51,6 +53,10 @@ def _broadcast(context: Any, builder: Any, value: Any, kind: Any, vector: _Vecto
     empty = ir.Constant(vector.llvm, ir.Undefined)
     first = builder.insert_element(empty, context.cast(builder, value, kind, vector.dtype), _INT32(0))
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT32, vector.lanes), None))
+
+
+def _shuffle(builder: Any, value: Any, order: Sequence[int]) -> Any:
+    return builder.shuffle_vector(value, value, ir.Constant(ir.VectorType(_INT32, len(order)), list(order)))
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, pointee: Any) -> Any:
@@ -130,6 +136,35 @@ def lane(_: Any, vector: Any, index: Any) -> Any:
 
 
 @_intrinsic
+def rotate(_: Any, vector: Any, steps: Any) -> Any:
+    """Lane i takes lane i + steps, wrapping round."""
+    if not isinstance(steps, types.IntegerLiteral):
+        return None
+    order = [(index + steps.literal_value) % vector.lanes for index in range(vector.lanes)]
+    return vector(vector, steps), lambda _, builder, __, values: _shuffle(builder, values[0], order)
+
+
+@_intrinsic
+def pair_sums(_: Any, vector: Any) -> Any:
+    """Half as many float32 lanes, each the sum of two neighbours."""
+
+    def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        return builder.fadd(*(_shuffle(builder, values[0], range(k, vector.lanes, 2)) for k in (0, 1)))
+
+    return _Vector(types.float32, vector.lanes // 2)(vector), generate
+
+
+@_intrinsic
+def where(_: Any, mask: Any, a: Any, b: Any) -> Any:
+    """Lanes of the vector `a` where `mask` holds, else those of the vector or scalar `b`."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.select(values[0], values[1], _broadcast(context, builder, values[2], b, a))
+
+    return a(mask, a, b), generate
+
+
+@_intrinsic
 def convert(_: Any, source: Any, dtype: Any) -> Any:
     """Like `astype`: floats are truncated, integers wrap."""
     target = _Vector(dtype.instance_type, source.lanes)
@@ -187,6 +222,17 @@ def bits(_: Any, mask: Any) -> Any:
 @_intrinsic
 def lowest_bit(_: Any, value: Any) -> Any:
     return types.int64(types.int64), lambda _, builder, __, v: builder.cttz(v[0], ir.IntType(1)(0))
+
+
+@_intrinsic
+def count_bits(_: Any, value: Any) -> Any:
+    return types.int64(types.int64), lambda _, builder, __, values: builder.ctpop(values[0])
+
+
+@inline
+def pixels(image: Any, offset: int) -> Any:
+    """16 bytes as int16 lanes."""
+    return convert(load(image, offset, 16), types.int16)
 
 
 def minimum(a: Any, b: Any) -> Any:

@@ -1,97 +1,116 @@
 """The normal equations of a stereo bundle adjustment, with the points eliminated.
 
-A point is (x/z, y/z, 1/z) in the frame that its first keyframe had when the adjustment began, so points at
-infinity are no special case. Observations are rows of u, v, disparity and the weights uu, uv, vv and
-disparity; those of one point are consecutive, from `starts[point]`.
+A point is (x/z, y/z, 1/z) in the first view that sees it, so points at infinity are no special case. It is
+fitted anew to the poses on every call, which leaves the poses as the only state. Observations are rows of u,
+v, disparity and the weights uu, uv, vv and disparity; those of one point are consecutive, from `starts[point]`.
 """
+
+import math
 
 import numpy as np
 
-from semidense_slam.arrays import Array
-from semidense_slam.kernels import kernel
+from semidense_slam.arrays import Array, Pose
+from semidense_slam.kernels import inline, kernel
 from semidense_slam.kernels.linalg import factorize, pose_jacobian, solve, warp
 
 _CAUCHY_SQUARES = 3.0
+_POINT_ITERATIONS = 2
+
+
+@inline
+def _observe(point: tuple, T: Pose, seen: Array, rig: tuple) -> tuple:
+    """The warped point, three independent residuals of unit variance, and their factors on x, y and 1/z."""
+    fx, fy, cx, cy, baseline = rig
+    x, y, rho, ratio = warp(T, point[0], point[1], point[2])
+    ru, rv, rd = fx * x + cx - seen[0], fy * y + cy - seen[1], fx * baseline * rho - seen[2]
+    a, b, c, d = seen[3], seen[4], seen[5], seen[6]
+    r0, r1, r2 = a * ru + b * rv, c * rv, d * rd
+    root = 1 / math.sqrt(1 + (r0 * r0 + r1 * r1 + r2 * r2) / _CAUCHY_SQUARES) if ratio > 0 else 0.0
+    factors = (
+        (root * a * fx, root * b * fy, 0.0),
+        (0.0, root * c * fy, 0.0),
+        (0.0, 0.0, root * d * fx * baseline),
+    )
+    return (x, y, rho, ratio), (root * r0, root * r1, root * r2), factors
+
+
+@inline
+def _point_jacobian(T: Pose, warped: tuple, factors: tuple) -> tuple:
+    (x, y, rho, ratio), (a, b, c) = warped, factors
+    along = a * x + b * y + c * rho
+    return (
+        ratio * (a * T[0, 0] + b * T[1, 0] - along * T[2, 0]),
+        ratio * (a * T[0, 1] + b * T[1, 1] - along * T[2, 1]),
+        ratio * (a * T[0, 3] + b * T[1, 3] - along * T[2, 3] + c),
+    )
 
 
 @kernel
 def eliminate_points(
-    points: Array, starts: Array, views: Array, observations: Array, T_view_host: Array, rig: tuple
-) -> tuple[Array, Array, Array, Array]:
-    """The Hessian and gradient for steps exp(step) @ T_view_world, and the points' answer to such steps.
-
-    A point moves by -(shifts[point] + Σ couplings[observation] @ step[view]).
-    """
+    starts: Array, views: Array, observations: Array, T_view_host: Array, rig: tuple
+) -> tuple:
+    """The Hessian and gradient for steps exp(step) @ T_view_world. Overwrites the weights with their roots."""
     fx, fy, cx, cy, baseline = rig
     size = 6 * len(T_view_host)
     hessian, gradient = np.zeros((size, size)), np.zeros(size)
-    shifts, couplings = np.zeros((len(points), 3)), np.zeros((len(views), 6, 3))
-    own, cross = np.empty((3, 3)), np.empty((len(T_view_host), 3, 6))
-    j, weighted = np.empty((3, 9)), np.empty((3, 9))
-    for point in range(len(points)):
-        first, end = starts[point], starts[point + 1]
-        own.fill(0.0)
-        shift = shifts[point]
-        for i in range(first, end):
-            T, seen, at = T_view_host[views[i], views[first]], observations[i], 6 * views[i]
-            x, y, rho, ratio = warp(T, points[point, 0], points[point, 1], points[point, 2])
-            ru, rv, rd = fx * x + cx - seen[0], fy * y + cy - seen[1], fx * baseline * rho - seen[2]
-            squares = seen[3] * ru * ru + 2 * seen[4] * ru * rv + seen[5] * rv * rv + seen[6] * rd * rd
-            weight = 1 / (1 + squares / _CAUCHY_SQUARES) if ratio > 0 else 0.0
-            ju, jv = pose_jacobian(x, y, rho, fx, 0.0, 0.0), pose_jacobian(x, y, rho, 0.0, fy, 0.0)
-            jd = pose_jacobian(x, y, rho, 0.0, 0.0, fx * baseline)
-            for k in range(6):
-                j[0, k], j[1, k], j[2, k] = ju[k], jv[k], jd[k]
-            for k in range(3):
-                column = k + k // 2
-                j[0, 6 + k] = fx * ratio * (T[0, column] - x * T[2, column])
-                j[1, 6 + k] = fy * ratio * (T[1, column] - y * T[2, column])
-                j[2, 6 + k] = fx * baseline * ratio * (k // 2 - rho * T[2, column])
-            for k in range(9):
-                weighted[0, k] = weight * (seen[3] * j[0, k] + seen[4] * j[1, k])
-                weighted[1, k] = weight * (seen[4] * j[0, k] + seen[5] * j[1, k])
-                weighted[2, k] = weight * seen[6] * j[2, k]
-            for k in range(6):
-                a, b, c = weighted[0, k], weighted[1, k], weighted[2, k]
-                gradient[at + k] += a * ru + b * rv + c * rd
-                for m in range(6):
-                    hessian[at + k, at + m] += a * j[0, m] + b * j[1, m] + c * j[2, m]
-            for k in range(3):
-                a, b, c = weighted[0, 6 + k], weighted[1, 6 + k], weighted[2, 6 + k]
-                shift[k] += a * ru + b * rv + c * rd
-                for m in range(3):
-                    own[k, m] += a * j[0, 6 + m] + b * j[1, 6 + m] + c * j[2, 6 + m]
-                for m in range(6):
-                    cross[i - first, k, m] = couplings[i, m, k] = a * j[0, m] + b * j[1, m] + c * j[2, m]
+    own, shift, column = np.empty((3, 3)), np.empty(3), np.empty(3)
+    cross = np.empty((3, size))
+    for seen in observations:
+        seen[3], seen[6] = math.sqrt(seen[3]), math.sqrt(seen[6])
+        seen[4] /= seen[3]
+        seen[5] = math.sqrt(max(seen[5] - seen[4] ** 2, 0.0))
+    for index in range(len(starts) - 1):
+        first, end = starts[index], starts[index + 1]
+        host = observations[first]
+        point = (host[0] - cx) / fx, (host[1] - cy) / fy, host[2] / (fx * baseline)
+        low, high = 6 * views[first], 6 * views[end - 1] + 6
         for k in range(3):
-            own[k, k] += 1e-3
-        factorize(own, np.int64(3))
-        solve(own, shift, np.int64(3))
-        for i in range(first, end):
-            for k in range(6):
-                coupling, row = couplings[i, k], 6 * views[i] + k
-                gradient[row] -= coupling[0] * shift[0] + coupling[1] * shift[1] + coupling[2] * shift[2]
-                solve(own, coupling, np.int64(3))
-                a, b, c = coupling[0], coupling[1], coupling[2]
-                for other in range(i - first + 1):
-                    at = 6 * views[first + other]
-                    for m in range(6):
-                        product = a * cross[other, 0, m] + b * cross[other, 1, m] + c * cross[other, 2, m]
-                        hessian[np.uint64(row), np.uint64(at + m)] -= product
+            for m in range(low, high):
+                cross[k, np.uint64(m)] = 0.0
+        for iteration in range(_POINT_ITERATIONS + 1):
+            for k in range(3):
+                shift[k] = own[k, 0] = own[k, 1] = own[k, 2] = 0.0
+                own[k, k] = 1e-3
+            for i in range(first, end):
+                T = T_view_host[views[i], views[first]]
+                warped, residuals, factors = _observe(point, T, observations[i], rig)
+                j0, j1 = _point_jacobian(T, warped, factors[0]), _point_jacobian(T, warped, factors[1])
+                j2 = _point_jacobian(T, warped, factors[2])
+                for k in range(3):
+                    shift[k] += j0[k] * residuals[0] + j1[k] * residuals[1] + j2[k] * residuals[2]
+                    for m in range(k + 1):
+                        own[k, m] += j0[k] * j0[m] + j1[k] * j1[m] + j2[k] * j2[m]
+                if iteration == _POINT_ITERATIONS:
+                    _add_view(
+                        hessian, gradient, cross, 6 * views[i], warped, residuals, factors, (j0, j1, j2)
+                    )
+            factorize(own, 3)
+            solve(own, shift, 3)
+            point = point[0] - shift[0], point[1] - shift[1], point[2] - shift[2]
+        for row in range(np.uint64(low), np.uint64(high)):
+            column[0], column[1], column[2] = cross[0, row], cross[1, row], cross[2, row]
+            gradient[row] -= column[0] * shift[0] + column[1] * shift[1] + column[2] * shift[2]
+            solve(own, column, 3)
+            a, b, c = column[0], column[1], column[2]
+            for m in range(np.uint64(low), row + np.uint64(1)):
+                hessian[row, m] -= a * cross[0, m] + b * cross[1, m] + c * cross[2, m]
     for row in range(size):
-        for column in range(row):
-            hessian[column, row] = hessian[row, column]
-    return hessian, gradient, shifts, couplings
+        for m in range(row):
+            hessian[m, row] = hessian[row, m]
+    return hessian, gradient
 
 
-@kernel
-def move_points(
-    points: Array, starts: Array, views: Array, shifts: Array, couplings: Array, steps: Array
+@inline
+def _add_view(
+    hessian: Array, gradient: Array, cross: Array, at: int, warped: tuple, r: tuple, factors: tuple, j: tuple
 ) -> None:
-    for point in range(len(points)):
+    x, y, rho, _ = warped
+    p0, p1 = pose_jacobian(x, y, rho, *factors[0]), pose_jacobian(x, y, rho, *factors[1])
+    p2 = pose_jacobian(x, y, rho, *factors[2])
+    for k in range(6):
+        row = np.uint64(at + k)
+        gradient[row] += p0[k] * r[0] + p1[k] * r[1] + p2[k] * r[2]
         for m in range(3):
-            change = shifts[point, m]
-            for i in range(starts[point], starts[point + 1]):
-                for k in range(6):
-                    change += couplings[i, k, m] * steps[views[i], k]
-            points[point, m] -= change
+            cross[m, row] = p0[k] * j[0][m] + p1[k] * j[1][m] + p2[k] * j[2][m]
+        for m in range(6):
+            hessian[row, np.uint64(at + m)] += p0[k] * p0[m] + p1[k] * p1[m] + p2[k] * p2[m]

@@ -9,8 +9,8 @@ from semidense_slam.kernels import inline, kernel, simd
 from semidense_slam.mapping.block_matching import keep_mutual
 
 _SUPPORT_STEP = 6
-_PRIOR_WEIGHT = 25.0  # in units of the SAD
-_MAX_COST = 400
+_PRIOR_WEIGHT = 15.0  # in units of the SAD
+_MAX_COST = 220
 _LANES = np.array([255] * 7 + [0], np.uint8)
 
 
@@ -32,7 +32,7 @@ def _support_points(disparity: Array, variance: Array) -> Array:
     """(x, y, disparity) of the surest match in each cell of a grid."""
     step = _SUPPORT_STEP
     rows, columns = (size // step for size in disparity.shape)
-    doubt = np.where(disparity >= 0, variance, np.inf)[: rows * step, : columns * step]
+    doubt = np.where(variance > 0, variance, np.inf)[: rows * step, : columns * step]
     cells = doubt.reshape(rows, step, columns, step).swapaxes(1, 2).reshape(rows, columns, -1)
     row, column = np.nonzero(cells.min(axis=2) < 0.06)
     inner_y, inner_x = np.divmod(cells[row, column].argmin(axis=1), step)
@@ -79,5 +79,5 @@ def _guided_search(left: Image, right: Image, triangles: Array) -> Array:
                         least, costs[y, x], disparity[y, x] = energy, cost, max(candidate, 0.0)
     owners = np.empty(width, np.int32)
     for y in range(height):
-        keep_mutual(disparity[y], costs[y], owners)
+        keep_mutual(disparity[y], 1, costs[y], owners)
     return disparity

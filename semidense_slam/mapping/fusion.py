@@ -4,7 +4,7 @@ import numpy as np
 
 from semidense_slam.arrays import Array, Image, Pose
 from semidense_slam.geometry.rig import StereoRig
-from semidense_slam.kernels import kernel
+from semidense_slam.kernels import kernel, simd
 from semidense_slam.kernels.linalg import warp
 from semidense_slam.values import DepthMap, Keyframe
 
@@ -45,25 +45,34 @@ def _propagate(
     gain, offset = brightness
     height, width = image.shape
     depth, variance = np.zeros((height, width), np.float32), np.zeros((height, width), np.float32)
+    lanes = simd.pack((0, 1, 2, 3, 4, 5, 6, 7))
     for row in range(height):
-        for column in range(width):
-            if not 0 < old_variance[row, column] < limit:
+        for column in range(0, width - 7, 8):
+            old_spread = simd.load(old_variance, row * width + column, 8)
+            known = (old_spread > 0) & (old_spread < limit)
+            if not simd.bits(known):
                 continue
-            x, y, rho, ratio = warp(T, (column - cx) / fx, (row - cy) / fy, old_depth[row, column])
-            if not (ratio > 0 and 1 <= fx * x + cx < width - 2 and 1 <= fy * y + cy < height - 2):
-                continue
-            u, v = int(fx * x + cx + 0.5), int(fy * y + cy + 0.5)
-            across = np.int32(image[v, u + 1]) - np.int32(image[v, u - 1])
-            down = np.int32(image[v + 1, u]) - np.int32(image[v - 1, u])
-            change = image[v, u] - gain * old_image[row, column] - offset
-            if change * change > 100 + 0.15 * (across * across + down * down):
-                continue
-            spread = old_variance[row, column] * ratio**4 + (_DRIFT * rho) ** 2
-            if variance[v, u] > 0:
-                same_surface = (rho - depth[v, u]) ** 2 < _AGREEMENT**2 * (spread + variance[v, u])
-                if spread > variance[v, u] if same_surface else rho < depth[v, u]:
+            old_rho = simd.load(old_depth, row * width + column, 8)
+            xs, ys, rhos, ratio = warp(T, (lanes + (column - cx)) * (1 / fx), (row - cy) / fy, old_rho)
+            us, vs = xs * fx + (cx + 0.5), ys * fy + (cy + 0.5)
+            inside = (ratio > 0) & (us > 1) & (us < width - 1) & (vs > 1) & (vs < height - 1)
+            spreads = old_spread * (ratio * ratio) * (ratio * ratio) + rhos * rhos * _DRIFT**2
+            todo = simd.bits(known & inside)
+            while todo:
+                k = simd.lowest_bit(todo)
+                todo &= todo - 1
+                u, v = np.uint32(simd.lane(us, k)), np.uint32(simd.lane(vs, k))
+                across = np.int32(image[v, u + 1]) - np.int32(image[v, np.uint32(u - 1)])
+                down = np.int32(image[v + 1, u]) - np.int32(image[np.uint32(v - 1), u])
+                change = image[v, u] - gain * old_image[row, np.uint32(column + k)] - offset
+                if change * change > 100 + 0.15 * (across * across + down * down):
                     continue
-            depth[v, u], variance[v, u] = rho, spread
+                rho, spread = simd.lane(rhos, k), simd.lane(spreads, k)
+                if variance[v, u] > 0:
+                    same_surface = (rho - depth[v, u]) ** 2 < _AGREEMENT**2 * (spread + variance[v, u])
+                    if spread > variance[v, u] if same_surface else rho < depth[v, u]:
+                        continue
+                depth[v, u], variance[v, u] = rho, spread
     return depth, variance
 
 
@@ -72,16 +81,16 @@ def _fuse(
     new: Array, new_variance: Array, old: Array, old_variance: Array, wanted: Image
 ) -> tuple[Array, Array]:
     depth, variance = np.empty_like(new), np.empty_like(new)
-    for y in range(new.shape[0]):
-        for x in range(new.shape[1]):
-            a, b, spread_a, spread_b = new[y, x], old[y, x], new_variance[y, x], old_variance[y, x]
-            both = spread_a > 0 and spread_b > 0
-            if both and (a - b) ** 2 < _AGREEMENT**2 * (spread_a + spread_b):
-                weight = spread_a / (spread_a + spread_b)
-                depth[y, x] = a + weight * (b - a)
-                variance[y, x] = max(weight * spread_b, min(_VARIANCE_FLOOR * spread_a, spread_b))
-            elif spread_b > 0 and (spread_b * _UNSEEN_GROWTH < spread_a if both else wanted[y, x] != 0):
-                depth[y, x], variance[y, x] = b, spread_b * _UNSEEN_GROWTH
-            else:
-                depth[y, x], variance[y, x] = a, spread_a
+    for start in range(0, new.size, 8):
+        at = min(start, new.size - 8)
+        a, spread_a = simd.load(new, at, 8), simd.load(new_variance, at, 8)
+        b, spread_b = simd.load(old, at, 8), simd.load(old_variance, at, 8)
+        carried = spread_b * _UNSEEN_GROWTH
+        fills = (spread_a == 0) & (simd.load(wanted, at, 8) > 0)
+        takes_old = (spread_b > 0) & (fills | (carried < spread_a))
+        agree = (spread_a > 0) & (spread_b > 0) & ((a - b) * (a - b) < (spread_a + spread_b) * _AGREEMENT**2)
+        weight = spread_a / (spread_a + spread_b)
+        fused = simd.maximum(weight * spread_b, simd.minimum(spread_a * _VARIANCE_FLOOR, spread_b))
+        simd.store(depth, at, simd.where(agree, a + weight * (b - a), simd.where(takes_old, b, a)))
+        simd.store(variance, at, simd.where(agree, fused, simd.where(takes_old, carried, spread_a)))
     return depth, variance

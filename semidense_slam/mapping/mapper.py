@@ -59,9 +59,10 @@ class KeyframeMapper:
             return (Constraint(*stamps, T_prior, prior),), (gain, 0.0)
         if self._window or self._config.mode == "direct":
             prior = prior * _PRIOR_SHARE
-        source = build_pyramid(self._rig, previous.image, previous.depth)
-        target = build_pyramid(self._rig, self._rig.checked(candidate.left), stereo)
-        direct = align(source, target, T_prior, prior, coarsest_level=1 if self._window else 2)
+        coarsest_level = 1 if self._window else 2  # the better the prior, the finer the start
+        source = build_pyramid(self._rig, previous.image, previous.depth, coarsest_level)
+        target = build_pyramid(self._rig, self._rig.checked(candidate.left), stereo, coarsest_level)
+        direct = align(source, target, T_prior, prior)
         link = Constraint(*stamps, T_prior, prior)
         if _is_sound(direct):
             link = Constraint(*stamps, direct.T_source_target, _DIRECT_SHARE * direct.information + prior)

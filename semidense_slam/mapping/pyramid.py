@@ -9,7 +9,7 @@ import numpy as np
 
 from semidense_slam.arrays import Array, Image
 from semidense_slam.geometry.rig import StereoRig
-from semidense_slam.kernels import kernel
+from semidense_slam.kernels import kernel, simd
 from semidense_slam.values import DepthMap
 
 _CELLS = 6000  # at most one point a cell: neighbours share their errors, so more would add only time
@@ -34,9 +34,9 @@ class Level:
 Pyramid = tuple[Level, ...]  # finest first
 
 
-def build_pyramid(rig: StereoRig, image: Image, depth: DepthMap) -> Pyramid:
+def build_pyramid(rig: StereoRig, image: Image, depth: DepthMap, coarsest_level: int = 4) -> Pyramid:
     levels = [Level(rig.intrinsics, image, depth, rig.left_interior, _CELLS)]
-    while min(image.shape) >= 2 * _LEAST_SIZE_PX and len(levels) < 5:
+    while min(image.shape) >= 2 * _LEAST_SIZE_PX and len(levels) <= coarsest_level:
         rig = rig.halved
         image = halve_image(image)
         depth = DepthMap(*_halve_depth(depth.inverse_depth, depth.variance))
@@ -52,20 +52,23 @@ def halve_image(image: Image) -> Image:
 
 @kernel
 def _halve_depth(inverse_depth: Array, variance: Array) -> tuple[Array, Array]:
-    height, width = inverse_depth.shape[0] // 2, inverse_depth.shape[1] // 2
+    stride = inverse_depth.shape[1]
+    height, width = inverse_depth.shape[0] // 2, stride // 2
     half, half_variance = np.empty((height, width), np.float32), np.empty((height, width), np.float32)
-    one, zero = np.float32(1), np.float32(0)
     for y in range(height):
-        for x in range(width):
-            weights = weighted = count = zero
-            for k in range(4):
-                spread = variance[2 * y + k // 2, 2 * x + k % 2]
-                weight = one / spread if spread > 0 else zero
+        for start in range(0, width, 8):
+            x = min(start, width - 8)
+            weights = weighted = count = simd.splat(np.float32(0), 16)
+            for at in (2 * y * stride + 2 * x, (2 * y + 1) * stride + 2 * x):
+                spread = simd.load(variance, at, 16)
+                weight = simd.where(spread > 0, 1 / spread, 0)
                 weights += weight
-                weighted += weight * inverse_depth[2 * y + k // 2, 2 * x + k % 2]
-                count += one if spread > 0 else zero
-            half[y, x] = weighted / weights if count > 0 else zero
-            half_variance[y, x] = count / weights if count > 0 else zero  # neighbours are not independent
+                weighted += weight * simd.load(inverse_depth, at, 16)
+                count += simd.convert(spread > 0, np.float32)
+            scale = 1 / simd.maximum(simd.pair_sums(weights), 1e-20)
+            simd.store(half, y * width + x, simd.pair_sums(weighted) * scale)
+            # The mean variance, not that of the mean: neighbours are not independent.
+            simd.store(half_variance, y * width + x, simd.pair_sums(count) * scale)
     return half, half_variance
 
 
@@ -75,19 +78,27 @@ def _select(image: Image, inverse_depth: Array, variance: Array, intrinsics: tup
     fx, fy, cx, cy, _ = intrinsics
     height, width = image.shape
     points = np.empty(((height // step + 1) * (width // step + 1), 5), np.float32)
+    ranks = np.empty(
+        width, np.int32
+    )  # of each column in a row of cells: its best strength, then that one's row
     count = 0
-    stride = 2 if step > 5 else 1
     for top in range(2, height - 2, step):
+        for start in range(2, width - 2, 16):
+            x = min(start, width - 18)
+            rank = simd.splat(np.int32(0), 16)
+            for row in range(min(step, height - 2 - top)):
+                at = (top + row) * width + x
+                across = (simd.pixels(image, at + 1) - simd.pixels(image, at - 1)) >> 1
+                down = (simd.pixels(image, at + width) - simd.pixels(image, at - width)) >> 1
+                strength = simd.convert(simd.convert(across * across + down * down, np.uint16), np.int32)
+                rank = simd.maximum(rank, simd.where(simd.load(variance, at, 16) > 0, strength << 8 | row, 0))
+            simd.store(ranks, x, rank)
         for start in range(2, width - 2, step):
-            best, u, v = 0, 0, 0
-            for y in range(top, min(top + step, height - 2), stride):
-                for x in range(start, min(start + step, width - 2)):
-                    across = np.int32(image[y, x + 1]) - np.int32(image[y, x - 1])
-                    down = np.int32(image[y + 1, x]) - np.int32(image[y - 1, x])
-                    strength = (across * across + down * down) * (variance[y, x] > 0)
-                    if strength > best:
-                        best, u, v = strength, x, y
-            if best > 16:
+            best = 0
+            for x in range(start, min(start + step, width - 2)):
+                best = max(best, ranks[np.uint32(x)] << 16 | x)
+            if best >> 24 > 4:
+                u, v = best & 0xFFFF, top + (best >> 16 & 255)
                 points[count, 0], points[count, 1] = (u - cx) / fx, (v - cy) / fy
                 points[count, 2], points[count, 3] = inverse_depth[v, u], variance[v, u]
                 points[count, 4] = image[v, u]

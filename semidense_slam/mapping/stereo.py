@@ -5,21 +5,27 @@ import numpy as np
 
 from semidense_slam.arrays import Array, Image
 from semidense_slam.geometry.rig import StereoRig
-from semidense_slam.kernels import kernel
-from semidense_slam.mapping import block_matching, elas
+from semidense_slam.kernels import kernel, simd
+from semidense_slam.mapping import elas
+from semidense_slam.mapping.block_matching import CELL, MAX_VALUE, RADIUS, match_cells
 from semidense_slam.mapping.config import MappingConfig
+from semidense_slam.mapping.subpixel import fit_pixels
 from semidense_slam.values import DepthMap
 
-_SPECKLE_PIXELS = 24
+_SPECKLE_CELLS = 6
+_SPECKLE_PIXELS = 50
 _UNFITTED_VARIANCE_PX2 = 1.0  # of a dense disparity that only the prior supports
-_EDGE_CLIP = 31
 
 
 class StereoMatcher:
     def __init__(self, rig: StereoRig, config: MappingConfig) -> None:
         self._rig, self._config = rig, config
-        self._left_valid = rig.interior(rig.left_mask, block_matching.RADIUS)
-        self._right_valid = rig.interior(rig.right_mask, block_matching.RADIUS)
+        self._left_valid = rig.interior(rig.left_mask, RADIUS)
+        self._right_valid = rig.interior(rig.right_mask, RADIUS)
+        v, u = np.ogrid[: rig.height, : rig.width]
+        radius_squared = ((u - rig.cx) / rig.fx) ** 2 + ((v - rig.cy) / rig.fy) ** 2
+        growth = 1 + config.radial_variance_gain * radius_squared
+        self._variance_scale = (growth / rig.focal_baseline**2).astype(np.float32)
 
     def gradient_pixels(self, image: Image) -> Image:
         """Non-zero where a semi-dense map should have depth."""
@@ -27,24 +33,30 @@ class StereoMatcher:
 
     def match(self, left: Image, right: Image, dense: bool = False) -> DepthMap:
         """Depth at the gradient pixels or, if `dense`, also between them."""
+        left, right = self._rig.checked(left), self._rig.checked(right)
         gain = _contrast(left) / _contrast(right)
-        edges = _edges(left, 1.0), _edges(right, gain)
-        details = _details(left, 1.0), _details(right, gain)
+        left_edges, left_details = _prefilter(left, 1.0)
+        right_edges, right_details = _prefilter(right, gain)
         count = -(-self._config.max_disparity_px // 32) * 32
-        mirrored = cv2.copyMakeBorder(cv2.flip(edges[1], 1), 0, 0, 0, count, cv2.BORDER_CONSTANT)
-        disparity = np.full(left.shape, -1, np.float32)
-        variance = np.zeros(left.shape, np.float32)
-        block_matching.match_blocks(edges[0], mirrored, self.gradient_pixels(left), count, disparity)
-        block_matching.refine(*details, disparity, variance)
-        _remove_speckles(disparity)
+        mirrored = cv2.copyMakeBorder(cv2.flip(right_edges, 1), 0, 0, 0, count, cv2.BORDER_CONSTANT)
+        wanted = self.gradient_pixels(left)
+        cells = match_cells(left_edges, mirrored, wanted, count)
+        if self._rig.right_mask is not None:
+            row, column = np.nonzero(cells >= 0)
+            hidden = (
+                self._right_valid[row * CELL + 1, (column * CELL + 1 - cells[row, column]).astype(int)] == 0
+            )
+            cells[row[hidden], column[hidden]] = -1
+        _remove_speckles(cells, _SPECKLE_CELLS, step_px=1.5)
+        disparity, variance = fit_pixels(left_details, right_details, gain, cells, wanted)
         if dense:
-            filled = elas.densify(*edges, disparity, variance)
-            _remove_speckles(filled)
-            gaps = (disparity < 0) & (self._left_valid > 0)
+            filled = elas.densify(left_edges, right_edges, disparity, variance)
+            _remove_speckles(filled, _SPECKLE_PIXELS, step_px=1.0)
+            gaps = (variance == 0) & (filled > 0) & (self._left_valid > 0)
             np.copyto(disparity, filled, where=gaps)
             np.copyto(variance, _UNFITTED_VARIANCE_PX2, where=gaps)
-        radial_gain = self._config.radial_variance_gain
-        _to_inverse_depth(disparity, variance, self._right_valid, self._rig.intrinsics, radial_gain)
+        disparity *= 1 / self._rig.focal_baseline
+        variance *= self._variance_scale
         return DepthMap(disparity, variance)
 
 
@@ -53,45 +65,52 @@ def _contrast(image: Image) -> float:
     return float(cv2.mean(cv2.absdiff(image[::4, 2:], image[::4, :-2]))[0]) + 0.1
 
 
-def _edges(image: Image, gain: float) -> Image:
-    """The horizontal gradient, clipped so that no single strong edge decides a window."""
-    gradient = cv2.Sobel(image, cv2.CV_16S, 1, 0)
-    shifted = cv2.addWeighted(gradient, 0.5 * gain, gradient, 0, _EDGE_CLIP, dtype=cv2.CV_8U)
-    return cv2.threshold(shifted, 2 * _EDGE_CLIP, 0, cv2.THRESH_TRUNC)[1]
-
-
-def _details(image: Image, gain: float) -> Array:
-    return cv2.addWeighted(image, gain, cv2.blur(image, (7, 7)), -gain, 0, dtype=cv2.CV_32F)
-
-
-def _remove_speckles(disparity: Array) -> None:
+def _remove_speckles(disparity: Array, size: int, step_px: float) -> None:
     sixteenths = (disparity * 16).astype(np.int16)
-    cv2.filterSpeckles(sixteenths, -16, _SPECKLE_PIXELS, 16)
+    cv2.filterSpeckles(sixteenths, -16, size, round(16 * step_px))
     np.copyto(disparity, -1, where=sixteenths < 0)
 
 
 @kernel
-def _strong_gradient(image: Image, valid: Image, threshold: float) -> Image:
+def _prefilter(image: Image, gain: float) -> tuple[Image, Array]:
+    """Two images without the brightness offset.
+
+    One is the horizontal gradient, clipped so that no single strong edge decides a window. The other is the
+    image less its 7 × 7 mean.
+    """
     height, width = image.shape
-    strong = np.zeros((height, width), np.uint8)
-    limit = np.int32(4 * threshold * threshold)
-    for y in range(1, height - 1):
-        above, row, below, inside, out = image[y - 1], image[y], image[y + 1], valid[y], strong[y]
-        for x in range(width - 2):
-            across = np.int32(np.int32(row[x + 2]) - np.int32(row[x]))
-            down = np.int32(np.int32(below[x + 1]) - np.int32(above[x + 1]))
-            out[x + 1] = (np.int32(across * across + down * down) >= limit) & (inside[x + 1] != 0)
-    return strong
+    edges, details = np.full((height, width), MAX_VALUE // 2, np.uint8), np.zeros((height, width), np.int16)
+    columns = np.empty(width, np.int16)
+    scale = np.int16(min(8 * gain, 64.0))
+    for y in range(3, height - 3):
+        for start in range(0, width, 16):
+            x = min(start, width - 16)
+            column = simd.pixels(image, (y - 3) * width + x)
+            for k in range(-2, 4):
+                column += simd.pixels(image, (y + k) * width + x)
+            simd.store(columns, x, column)
+        for start in range(3, width - 3, 16):
+            x = min(start, width - 19)
+            at, box = y * width + x, simd.load(columns, x - 3, 16)
+            for k in range(-2, 4):
+                box += simd.load(columns, x + k, 16)
+            simd.store(details, at, simd.pixels(image, at) * 49 - box)
+            gradient = (simd.pixels(image, at + 1) - simd.pixels(image, at - 1)) * 2
+            for row in (at - width, at + width):
+                gradient += simd.pixels(image, row + 1) - simd.pixels(image, row - 1)
+            gradient = (simd.minimum(simd.maximum(gradient, -255), 255) * scale + 8) >> 4
+            clipped = simd.minimum(simd.maximum(gradient + MAX_VALUE // 2, 0), MAX_VALUE)
+            simd.store(edges, at, simd.convert(clipped, np.uint8))
+    return edges, details
 
 
 @kernel
-def _to_inverse_depth(values: Array, variance: Array, right_valid: Image, rig: tuple, radial: float) -> None:
-    fx, fy, cx, cy, baseline = rig
-    scale = 1 / (fx * baseline)
-    for y in range(values.shape[0]):
-        for x in range(values.shape[1]):
-            if values[y, x] > 0 and right_valid[y, int(x - values[y, x])]:
-                values[y, x] *= scale
-                variance[y, x] *= scale * scale * (1 + radial * (((x - cx) / fx) ** 2 + ((y - cy) / fy) ** 2))
-            else:
-                values[y, x] = variance[y, x] = 0
+def _strong_gradient(image: Image, valid: Image, threshold: float) -> Image:
+    width, end = image.shape[1], image.size - image.shape[1] - 16
+    strong = np.zeros(image.shape, np.uint8)
+    for at in range(width, end, 16):
+        across = (simd.pixels(image, at + 1) - simd.pixels(image, at - 1)) >> 1
+        down = (simd.pixels(image, at + width) - simd.pixels(image, at - width)) >> 1
+        passed = simd.convert(across * across + down * down, np.uint16) > int(threshold * threshold) - 1
+        simd.store(strong, at, simd.convert(passed, np.uint8) & simd.load(valid, at, 16))
+    return strong

@@ -9,8 +9,9 @@ from semidense_slam.kernels import inline, kernel, simd
 
 MARGIN = 9  # room for a descriptor and a patch
 CLASSES = 4  # maxima and minima of the two filters
-_RADIUS = 3  # of non-maximum suppression
-_RING = 8  # rows of filter responses that are kept, so that they stay in the first-level cache
+_RADIUS = 5  # of non-maximum suppression along a row
+_BAND = 4  # rows that are suppressed together: an extremum beats its own band and the two beside it
+_RING = 16  # rows of filter responses that are kept, so that they stay in the cache
 
 # Where the descriptor samples the two Sobel responses, as (x, y).
 _SAMPLES = np.array(
@@ -21,7 +22,7 @@ _SAMPLES = np.array(
 class Features(NamedTuple):
     """Sorted by class, then row; those of class c from row v on start at `starts[c × height + v]`."""
 
-    u: Array
+    u: Array  # may be read 8 beyond its end
     v: Array
     kind: Array
     strength: Array
@@ -35,20 +36,15 @@ def detect(image: Image, valid: Image, min_response: int) -> Features:
 
 
 @inline
-def _pixels(image: Image, at: int) -> Array:
-    return simd.convert(simd.load(image, at, 16), np.int16)
-
-
-@inline
 def _filter_row(image: Image, y: int, sums: Array, responses: Array) -> None:
     """Both 5 × 5 masks, from column sums. The blob is -1, 1 and 8 from rim to centre; the corner a checker."""
     width, stride = image.shape[1], sums.shape[1]
     for start in range(0, width, 16):
         x = min(start, width - 16)
         at = y * width + x
-        upper = _pixels(image, at - 2 * width), _pixels(image, at - width)
-        lower = _pixels(image, at + width), _pixels(image, at + 2 * width)
-        three = upper[1] + _pixels(image, at) + lower[0]
+        upper = simd.pixels(image, at - 2 * width), simd.pixels(image, at - width)
+        lower = simd.pixels(image, at + width), simd.pixels(image, at + 2 * width)
+        three = upper[1] + simd.pixels(image, at) + lower[0]
         simd.store(sums, x, three)
         simd.store(sums, stride + x, three + upper[0] + lower[1])
         simd.store(sums, 2 * stride + x, lower[0] + lower[1] - upper[0] - upper[1])
@@ -60,7 +56,7 @@ def _filter_row(image: Image, y: int, sums: Array, responses: Array) -> None:
         at = 2 * stride + x
         corner = simd.load(sums, at + 1, 16) + simd.load(sums, at + 2, 16)
         corner -= simd.load(sums, at - 1, 16) + simd.load(sums, at - 2, 16)
-        blob = inner * 2 - outer + _pixels(image, y * width + x) * 7
+        blob = inner * 2 - outer + simd.pixels(image, y * width + x) * 7
         simd.store(responses, (y % _RING) * stride + x, blob)
         simd.store(responses, (_RING + y % _RING) * stride + x, corner)
 
@@ -71,80 +67,108 @@ def _peak(before: int, centre: int, after: int) -> float:
     return 0.5 * (after - before) / curvature if curvature else 0.0
 
 
+@inline
+def _bound_band(responses: Array, first_row: int, bounds: Array, at: int, width: int) -> None:
+    """The largest and, a row further in `bounds`, the smallest response of each column of a band."""
+    stride = responses.shape[1]
+    for x in range(0, width, 16):
+        high = low = simd.load(responses, first_row * stride + x, 16)
+        for k in range(1, _BAND):
+            other = simd.load(responses, (first_row + k) * stride + x, 16)
+            high, low = simd.maximum(high, other), simd.minimum(low, other)
+        simd.store(bounds, at + x, high)
+        simd.store(bounds, at + stride + x, low)
+
+
 @kernel
 def _extrema(image: Image, valid: Image, threshold: int) -> Array:
-    """Rows of u, v, class and strength, in row order."""
+    """Rows of u, v, class and strength."""
     height, width = image.shape
     stride = width + 32
     sums, responses = np.zeros((3, stride), np.int16), np.zeros((2 * _RING, stride), np.int16)
-    bounds = np.zeros((2, stride), np.int16)
-    found = np.empty((image.size // 16 + width, 4), np.float32)
+    bounds, around = np.zeros((2, 3, 2, stride), np.int16), np.zeros((2, stride), np.int16)
+    found = np.empty((image.size // 16 + 2 * width, 4), np.float32)
     count = 0
-    for y in range(MARGIN - 3 * _RADIUS + 2, height - MARGIN):
-        _filter_row(image, y + _RADIUS, sums, responses)
-        if y < MARGIN or count > len(found) - width:
-            continue
+    for band in range(1, (height - 2) // _BAND):
+        for y in range(band * _BAND, (band + 1) * _BAND):
+            _filter_row(image, y, sums, responses)
         for mask in range(2):
-            base = mask * _RING
-            row = base + y % _RING
+            base, at = mask * _RING, mask * 6 * stride
+            _bound_band(responses, base + band * _BAND % _RING, bounds, at + band % 3 * 2 * stride, width)
+            if band < 3 or count > len(found) - 2 * width:
+                continue
             for x in range(0, width, 16):
-                high = low = simd.load(responses, row * stride + x, 16)
-                for k in range(-_RADIUS, _RADIUS + 1):
-                    other = simd.load(responses, (base + ((y + k) & (_RING - 1))) * stride + x, 16)
-                    high, low = simd.maximum(high, other), simd.minimum(low, other)
-                simd.store(bounds, x, high)
-                simd.store(bounds, stride + x, low)
-            last = -_RADIUS
-            for x in range(MARGIN, width - MARGIN, 16):
                 high, low = simd.splat(np.int16(threshold), 16), simd.splat(np.int16(-threshold), 16)
-                for k in range(-_RADIUS, _RADIUS + 1):
-                    high = simd.maximum(high, simd.load(bounds, x + k, 16))
-                    low = simd.minimum(low, simd.load(bounds, stride + x + k, 16))
-                centre = simd.load(responses, row * stride + x, 16)
-                hits = simd.bits((centre == high) | (centre == low))
-                while hits:
-                    u = x + simd.lowest_bit(hits)
-                    hits &= hits - 1
-                    if u >= width - MARGIN or u - last < 2 or not valid[y, u]:
-                        continue
-                    last, value = u, responses[row, u]
-                    above, below = responses[base + (y - 1) % _RING, u], responses[base + (y + 1) % _RING, u]
-                    found[count, 0] = u + _peak(responses[row, u - 1], value, responses[row, u + 1])
-                    found[count, 1] = y + 0.99 * _peak(above, value, below)
-                    found[count, 2], found[count, 3] = 2 * mask + (value < 0), abs(value)
-                    count += 1
+                for k in range(3):
+                    high = simd.maximum(high, simd.load(bounds, at + 2 * k * stride + x, 16))
+                    low = simd.minimum(low, simd.load(bounds, at + (2 * k + 1) * stride + x, 16))
+                simd.store(around, x, high)
+                simd.store(around, stride + x, low)
+            for sign in range(2):
+                own, last = at + ((band - 1) % 3 * 2 + sign) * stride, 0
+                for x in range(MARGIN, width - MARGIN, 16):
+                    high = low = simd.load(around, sign * stride + x, 16)
+                    for k in range(-_RADIUS, _RADIUS + 1):
+                        other = simd.load(around, sign * stride + x + k, 16)
+                        high, low = simd.maximum(high, other), simd.minimum(low, other)
+                    hits = simd.bits(simd.load(bounds, own + x, 16) == (low if sign else high))
+                    while hits:
+                        u = np.uint32(x + simd.lowest_bit(hits))
+                        hits &= hits - 1
+                        value, y = around[sign, u], (band - 1) * _BAND
+                        row = 0
+                        for k in range(1, _BAND):
+                            row = k if responses[np.uint32(base + (y + k) % _RING), u] == value else row
+                        y += row
+                        if u >= width - MARGIN or u - last <= _RADIUS or not valid[y, u]:
+                            continue
+                        last, row = np.int64(u), base + y % _RING
+                        above, below = (
+                            responses[base + (y - 1) % _RING, u],
+                            responses[base + (y + 1) % _RING, u],
+                        )
+                        found[count, 0] = u + _peak(responses[row, u - 1], value, responses[row, u + 1])
+                        found[count, 1] = y + 0.99 * _peak(above, value, below)
+                        found[count, 2], found[count, 3] = 2 * mask + sign, abs(value)
+                        count += 1
     return found[:count]
 
 
 @inline
-def _sobel(image: Image) -> Array:
+def _sobel(image: Image, packed: Array) -> None:
     """The horizontal response in the low byte, the vertical one in the high byte, each around 128."""
     width = image.shape[1]
-    packed = np.empty(image.shape, np.int16)
     end = image.size - width - 17
     for start in range(width + 1, end + 16, 16):
         at = min(start, end)
-        falling = _pixels(image, at + width + 1) - _pixels(image, at - width - 1)
-        rising = _pixels(image, at - width + 1) - _pixels(image, at + width - 1)
-        across = falling + rising + (_pixels(image, at + 1) - _pixels(image, at - 1)) * 2
-        down = falling - rising + (_pixels(image, at + width) - _pixels(image, at - width)) * 2
+        falling = simd.pixels(image, at + width + 1) - simd.pixels(image, at - width - 1)
+        rising = simd.pixels(image, at - width + 1) - simd.pixels(image, at + width - 1)
+        across = falling + rising + (simd.pixels(image, at + 1) - simd.pixels(image, at - 1)) * 2
+        down = falling - rising + (simd.pixels(image, at + width) - simd.pixels(image, at - width)) * 2
         across = simd.minimum(simd.maximum((across >> 2) + 128, 0), 255)
         down = simd.minimum(simd.maximum((down >> 2) + 128, 0), 255)
         simd.store(packed, at, across | (down << 8))
-    return packed
 
 
 @kernel
 def _describe(image: Image, found: Array) -> tuple:
-    height, count = image.shape[0], len(found)
+    (height, width), count = image.shape, len(found)
     starts = np.zeros(CLASSES * height + 2, np.int32)
     for i in range(count):
         starts[int(found[i, 2]) * height + int(found[i, 1] + 0.5) + 2] += 1
     for key in range(1, len(starts)):
         starts[key] += starts[key - 1]
-    u, v, strength = np.empty(count, np.float32), np.empty(count, np.float32), np.empty(count, np.float32)
+    u, v, strength = (
+        np.empty(count + 8, np.float32)[:count],
+        np.empty(count, np.float32),
+        np.empty(count, np.float32),
+    )
     kind, descriptors = np.empty(count, np.int32), np.empty((count, 16), np.int16)
-    sobel = _sobel(image)
+    sobel = np.empty(image.shape, np.int16)
+    _sobel(image, sobel)
+    flat, offsets = sobel.ravel(), np.empty(16, np.int64)
+    for k in range(16):
+        offsets[k] = _SAMPLES[k, 1] * width + _SAMPLES[k, 0]
     for i in range(count):
         x, y = int(found[i, 0] + 0.5), int(found[i, 1] + 0.5)
         key = int(found[i, 2]) * height + y + 1
@@ -152,5 +176,5 @@ def _describe(image: Image, found: Array) -> tuple:
         starts[key] += 1
         u[slot], v[slot], kind[slot], strength[slot] = found[i, 0], found[i, 1], found[i, 2], found[i, 3]
         for k in range(16):
-            descriptors[slot, k] = sobel[np.uint32(y + _SAMPLES[k, 1]), np.uint32(x + _SAMPLES[k, 0])]
+            descriptors[slot, k] = flat[np.uint32(y * width + x + offsets[k])]
     return u, v, kind, strength, descriptors.view(np.uint8), starts

@@ -7,7 +7,7 @@ import numpy as np
 
 from semidense_slam.arrays import Array, Pose
 from semidense_slam.geometry.rig import StereoRig
-from semidense_slam.kernels import kernel, simd
+from semidense_slam.kernels import kernel, routine, simd
 from semidense_slam.kernels.linalg import warp
 from semidense_slam.odometry.config import OdometryConfig
 from semidense_slam.odometry.detection import CLASSES, MARGIN, Features, detect
@@ -53,7 +53,7 @@ class Matcher:
         return _circles(*four, old.pairs, self._rig.intrinsics, T_new_old, *limits)
 
 
-@kernel
+@routine
 def _nearest(
     source: tuple, index: int, target: tuple, low_u: float, high_u: float, v: float, reach: float
 ) -> int:
@@ -66,8 +66,13 @@ def _nearest(
     top, bottom = max(int(v - reach + 0.5), 0), min(int(v + reach + 1.5), height)
     wanted = simd.load(source[4], 32 * index, 32)
     best = (1 << 40) - 1
-    for other in range(starts[first + top], starts[first + bottom]):
-        if (us[np.uint32(other)] >= low_u) & (us[np.uint32(other)] <= high_u):
+    end = starts[first + bottom]
+    for start in range(starts[first + top], end, 8):
+        columns = simd.load(us, start, 8)
+        todo = simd.bits((columns > low_u) & (columns < high_u)) & ((1 << min(end - start, 8)) - 1)
+        while todo:
+            other = start + simd.lowest_bit(todo)
+            todo &= todo - 1
             best = min(best, (simd.sad(wanted, simd.load(descriptors, 32 * other, 32)) << 24) | other)
     return best & 0xFFFFFF if best < (1 << 40) - 1 else -1
 

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from semidense_slam.arrays import Array, Image
-from semidense_slam.kernels import inline, kernel, simd
+from semidense_slam.kernels import inline, kernel, routine, simd
 from semidense_slam.kernels.linalg import factorize, solve
 
 _DISC = np.array([(x, y) for y in range(-6, 7) for x in range(-6, 7) if 0 < x * x + y * y <= 40], np.float32)
@@ -41,7 +41,7 @@ def _basis(templates: Array, at: int, k: int) -> tuple:
     )
 
 
-@kernel
+@routine
 def cut_template(image: Image, u: int, v: int, templates: Array, slot: int) -> None:
     """Fill one row of `templates` from the patch at a pixel that is at least 7 from the border."""
     mean = 0.0
@@ -93,7 +93,7 @@ def _correlate(image: Image, templates: Array, at: int, w: tuple, sums: Array) -
     return simd.total(squares)
 
 
-@kernel
+@routine
 def align_patch(image: Image, templates: Array, slot: int, start: tuple, prior: tuple, work: Array) -> tuple:
     """Align from `start`, to which `prior` ties each parameter with that information.
 
@@ -152,7 +152,7 @@ _STEREO_PRIOR = (0.0, 1 / 0.3**2, 1 / 0.1**2, 1 / 0.3**2, 1e6, 1e6)
 _MOTION_PRIOR = (0.0, 0.0) + (1 / 0.1**2,) * 4
 
 
-@kernel
+@routine
 def measure_disparity(
     right: Image, templates: Array, slot: int, at: tuple, guess: tuple, work: Array
 ) -> tuple:
