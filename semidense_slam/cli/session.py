@@ -84,6 +84,11 @@ def conclude(report: dict[str, Any], out: Path) -> int:
             "are guesses.",
             report["segments"],
         )
+    if report["tracked_frames"] < report["frames"] / 2:
+        _log.warning(
+            "Most frames were not tracked. Look at the images' exposure and texture, and check the "
+            "calibration with 'semidense-slam calibration FILE… --images LEFT RIGHT'."
+        )
     if report["signal"]:
         _log.warning("Interrupted. The results hold the frames so far.")
     print(*summary_lines(report), f"Results   {out} (see overview.png)", sep="\n")

@@ -5,7 +5,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import cv2
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
@@ -136,10 +135,8 @@ def _draw_depth(panel: Axes, keyframe: Keyframe | None) -> None:
         return
     inverse_depth = keyframe.depth.inverse_depth
     near_m, far_m = np.percentile(1 / inverse_depth[inverse_depth > 0], [1, 98]) * (1, 1.01)
-    # Thin edges would vanish when the image is made smaller.
-    shown = cv2.dilate(inverse_depth, np.ones((round(inverse_depth.shape[1] / panel.bbox.width) or 1,) * 2))
     panel.imshow(keyframe.image, "gray", vmin=0, vmax=380)
-    depth_m = 1 / np.ma.masked_less_equal(shown, 0)
+    depth_m = 1 / np.ma.masked_less_equal(inverse_depth, 0)
     image = panel.imshow(depth_m, "turbo_r", LogNorm(near_m, far_m), interpolation="nearest")
     bar = _colour_bar(panel, image, (0, -0.07, 1, 0.035))
     ticks = np.geomspace(near_m, far_m, 5)

@@ -3,6 +3,7 @@
 import os
 import secrets
 import shutil
+import sqlite3
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -29,7 +30,7 @@ def replacing(path: Path | str) -> Iterator[Path]:
             finally:
                 os.close(descriptor)
         draft.replace(path)
-    except OSError as error:
+    except (OSError, sqlite3.OperationalError) as error:
         raise _unwritable(path, error) from None
     finally:
         shutil.rmtree(draft, ignore_errors=True)
@@ -58,6 +59,6 @@ def ensure_writable(folder: Path | str) -> None:
         raise _unwritable(folder, error) from None
 
 
-def _unwritable(path: Path | str, error: OSError) -> SlamError:
-    cause = error.strerror or error
+def _unwritable(path: Path | str, error: Exception) -> SlamError:
+    cause = getattr(error, "strerror", None) or error
     return SlamError(f"{path} cannot be written: {cause}. Choose a place with room where you may write.")

@@ -29,7 +29,8 @@ def read_config(path: Path | str) -> Config:
     known = [entry.name for entry in config.parameters()]
     values: dict[str, Any] = {}
     for name, value, section in read_parameters(path):
-        if section is not None and not _is_tuning(name, known):
+        is_empty_group = value is None and any(entry.startswith(f"{name}.") for entry in known)
+        if is_empty_group or (section is not None and not _is_tuning(name, known)):
             continue
         if values.setdefault(name, value) not in [value]:
             raise SlamError(f"{path} gives '{name}' as both {values[name]} and {value}. Keep one.")
@@ -45,6 +46,8 @@ def read_parameters(path: Path | str) -> Iterator[tuple[str, Any, str | None]]:
     if tree is not None and not isinstance(tree, dict):
         raise SlamError(f"{path} is not a config file. Write lines of 'name: value', with a space after ':'.")
     for name, value in _flatten(tree or {}, ""):
+        if ".ros_parameters." in name:
+            raise SlamError(f"{path} has a key 'ros_parameters'. Write '{_ROS_KEY}', with two underscores.")
         section, is_ros, rest = name.partition(f"{_ROS_KEY}.")
         yield (rest, value, section.rstrip(".").replace(".", "/")) if is_ros else (name, value, None)
 
@@ -68,7 +71,8 @@ def _is_tuning(name: str, known: list[str]) -> bool:
     heads = {entry.partition(".")[0] for entry in known}
     leaves = {entry.rpartition(".")[2] for entry in known}
     head = name.partition(".")[0]
-    return bool(difflib.get_close_matches(head, heads, 1, 0.8)) or name in leaves
+    is_near = difflib.get_close_matches(head, heads, 1, 0.8) or sorted(head) in map(sorted, heads)
+    return bool(is_near) or name in leaves
 
 
 def _flatten(tree: dict, prefix: str) -> Iterator[tuple[str, Any]]:

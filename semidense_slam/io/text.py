@@ -93,7 +93,13 @@ class Row:
 
     def stamp_ns(self, unit_ns: int) -> int:
         """The first field, exactly: a float holds today's time to no more than 200 ns."""
-        stamp = Decimal(self._checked(self.fields[0])) * unit_ns
+        written = Decimal(self._checked(self.fields[0]))
+        stamp = written * unit_ns
+        if unit_ns == 1 and (stamp != int(stamp) or int(written.as_tuple().exponent) > 4):
+            raise self.error(
+                f"the stamp {self.fields[0][:40]} is not a whole number of nanoseconds. Spreadsheets round "
+                "them: restore the file, or write every digit."
+            )
         if abs(stamp) >= 2**62:
             unit = "nanoseconds" if unit_ns == 1 else "seconds"
             raise self.error(f"the stamp {self.fields[0][:40]} is too large. Give stamps in {unit}.")

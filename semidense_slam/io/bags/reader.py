@@ -31,6 +31,11 @@ def typestore(ros1: bool = False) -> Any:
     return get_typestore(Stores.ROS1_NOETIC if ros1 else Stores.ROS2_HUMBLE)
 
 
+def breaks_sqlite_uri(path: Path) -> bool:
+    """rosbags puts the path of a .db3 into a URI without quoting it."""
+    return any(character in str(path) for character in "#?%")
+
+
 class BagFile:
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -83,6 +88,8 @@ class BagFile:
         journal = self._file.with_name(f"{self._file.name}-wal")
         if journal.exists() and journal.stat().st_size:
             raise ValueError("rosbags would overlook the messages in SQLite's journal")
+        if self._kind == "sqlite" and breaks_sqlite_uri(self._file):
+            raise ValueError("rosbags would open another path")
         reader = rosbag1.Reader(self._file) if self._kind == "ros1" else rosbag2.Reader(self._file)
         return self._resources.enter_context(reader)
 

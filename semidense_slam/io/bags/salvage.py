@@ -234,7 +234,7 @@ def _scan_database(path: Path, resources: ExitStack) -> Salvage:
         if row[1] in names and isinstance(row[2], int):
             found.entries.append(Entry(row[2], names[row[1]], partial(read, last)))
     with path.open("rb") as file, suppress(struct.error):
-        page_bytes, pages = struct.unpack("<16xH10xI", file.read(32))
+        page_bytes, pages = struct.unpack(">16xH10xI", file.read(32))
         if path.stat().st_size < page_bytes * pages:
             found.faults.insert(0, _CUT)
     return found

@@ -10,7 +10,7 @@ from rosbags import rosbag2
 from semidense_slam.errors import SlamError
 from semidense_slam.geometry.calibration import StereoCalibration
 from semidense_slam.io import atomic
-from semidense_slam.io.bags.reader import CAMERA_INFO, IMAGE, typestore
+from semidense_slam.io.bags.reader import CAMERA_INFO, IMAGE, breaks_sqlite_uri, typestore
 from semidense_slam.io.calibration import camera_info_fields
 from semidense_slam.io.encodings import image_fields
 from semidense_slam.values import StereoFrame
@@ -30,6 +30,8 @@ def write_bag(
     """Returns the count of pairs and the topics."""
     if path.exists() and (not path.is_dir() or any(path.iterdir())):
         raise SlamError(f"{path} exists already. Remove it, or choose another --out.")
+    if storage == "sqlite3" and breaks_sqlite_uri(path.resolve()):
+        raise SlamError(f"{path.resolve()} holds #, ? or %, which a .db3 bag's path cannot. Choose another.")
     store, count = typestore(), 0
     image_name = "image_rect" if calibration.is_rectified else "image_raw"
     kinds = {

@@ -48,11 +48,6 @@ def _read_index(camera: Path, images: list[Path]) -> dict[int, Path]:
         if len(row.fields) < 2:
             raise row.error("a line needs a stamp in nanoseconds and a file name. Mend or remove it.")
         stamp = row.stamp_ns(1)
-        if not row.fields[0].removesuffix(".0").isdigit():
-            raise row.error(
-                f"the stamp {row.fields[0]} is not a whole number of nanoseconds; spreadsheets round them. "
-                "Restore the file, or remove it to take the stamps from the images' names."
-            )
         name = PureWindowsPath(row.fields[1])  # splits at either slash
         image = by_name.get(name.name) or by_name.get(name.stem)
         if image is None:
