@@ -18,6 +18,8 @@ _BRIDGE_SIGMA_M = 0.01
 _BRIDGE_SIGMA_RAD = 0.005
 _BRIDGE_DRIFT = 0.02
 
+_IDENTITY = np.eye(6)
+
 REFINED_KEYFRAMES = 20  # how far back the mapper may replace constraints
 
 
@@ -87,14 +89,14 @@ class Chain:
     def _follow(self, edges: list[Edge]) -> None:
         """Replace edges, keeping the bend that optimisation gave each of the old ones."""
         graph = self._graph
-        motions = []
-        for edge in edges:
-            old = graph.edges.get(edge.pair)
-            bend = se3.between(old.T_source_target, graph.between(*edge.pair)) if old else np.eye(4)
-            motions.append(edge.T_source_target @ bend)
-        for edge, motion in zip(edges, motions, strict=True):
+        measured = np.array([edge.T_source_target for edge in edges])
+        sources = np.array([edge.source for edge in edges])
+        old = np.array([graph.edges.get(edge.pair, edge).T_source_target for edge in edges])
+        bends = np.linalg.solve(graph.poses[sources] @ old, graph.poses[sources + 1])
+        bends[-1] = np.eye(4)  # the newest edge has no past
+        for edge, motion in zip(edges, _rigid(measured @ bends), strict=True):
             graph.set_edge(edge)
-            graph.set_pose(edge.target, se3.normalized(graph.poses[edge.source] @ motion))
+            graph.set_pose(edge.target, graph.poses[edge.source] @ motion)
 
     def trajectory(self) -> Trajectory:
         """Each frame gets the corrections of the keyframes before and after it, blended by time."""
@@ -121,7 +123,7 @@ def _record(frame: TrackedFrame | Keyframe, tracked: bool) -> bytes:
 
 def _definite(information: Array) -> Array:
     """A direction that the mapper could not measure gets a trace of information, so that inverses exist."""
-    return (information + information.T) / 2 + np.eye(6) * (1e-2 + 1e-9 * np.trace(information))
+    return (information + information.T) / 2 + _IDENTITY * (1e-2 + 1e-9 * information.trace())
 
 
 def _bridge(vertex: int, T_previous_vertex: Pose) -> Edge:

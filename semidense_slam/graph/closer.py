@@ -13,6 +13,7 @@ from semidense_slam.graph.pose_graph import PoseGraph
 from semidense_slam.graph.store import Store
 
 _WINDOW = 9  # keyframes that the mapper has already tied to the newest
+_TRAIL = 15  # kept keyframes
 _EAGER_KEYFRAMES = 10  # each of a new segment's first keyframes looks for the map
 _KNOWN_PLACE_SEARCHES = 3  # without a loop, after which the camera counts as exploring
 _URGENT_DISCREPANCY = 0.005
@@ -102,23 +103,17 @@ class LoopCloser:
     def _measure(self, query: Query) -> list[Edge]:
         graph, vertex, rows = self._graph, query.vertex, self._graph.rows
         eligible = rows["kept"].copy()
-        recent = vertex  # walk back along the chain
-        while (
-            recent in graph.neighbours.get(recent - 1, ())
-            and recent > self._first
-            and vertex - recent < _WINDOW
-        ):
-            recent -= 1
+        for recent in range(vertex - 1, max(vertex - _WINDOW, self._first) - 1, -1):
+            if (recent, recent + 1) not in graph.edges:  # tracking was lost here
+                break
             eligible[recent] = False
-        edges = self._search.by_distance(query, eligible)
-        # A segment that is tied to itself may still have to find the rest of the map.
-        foreign = rows["segment"] != rows["segment"][vertex]
-        if edges:
-            eligible &= foreign
-        else:  # what the camera has only just left looks alike too, but is no loop
-            trail = graph.kept_with(vertex)[::-1]
-            trail = trail[trail >= self._first][:_WINDOW]
-            eligible[trail[np.logical_and.accumulate(np.hypot(*graph.offsets(vertex, trail)) < 1)]] = False
+        nearest = self._search.nearest(vertex, eligible)
+        edges = self._search.by_distance(query, nearest, self._misses == 0)
+        if edges or (nearest and self.is_in_known_place):
+            eligible &= rows["segment"] != rows["segment"][vertex]  # other segments remain to be found
+        else:  # what the camera has just passed looks alike too, but cannot have drifted out of reach
+            trail = graph.kept_with(vertex)[-_TRAIL:]
+            eligible[trail[trail >= max(self._first, vertex - _TRAIL * _WINDOW)]] = False
         if self._config.place_recognition and eligible.any():
             edges += self._search.by_appearance(query, eligible)
         return edges

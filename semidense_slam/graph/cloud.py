@@ -8,7 +8,7 @@ from semidense_slam.arrays import Array, Pose
 from semidense_slam.geometry import se3
 from semidense_slam.geometry.rig import StereoRig
 from semidense_slam.graph.config import GraphConfig
-from semidense_slam.graph.pixels import pixel_points, sort_pixels
+from semidense_slam.graph.pixels import pixel_points, sort_pixels, thinned
 from semidense_slam.graph.store import Store
 from semidense_slam.values import Keyframe, PointCloud
 
@@ -27,7 +27,7 @@ class MapCloud:
         self._samples: dict[int, tuple[int, Array]] = {}  # by vertex: the quota, and pixels up to it
 
     def build(self, rig: StereoRig, poses: Mapping[int, Pose], max_points: int) -> PointCloud:
-        vertices = _thinned(np.array(list(poses), int), max_points).tolist()
+        vertices = thinned(np.array(list(poses), int), max_points).tolist()
         quota = max_points // max(len(vertices), 1)
         samples = [self._sample(vertex, quota) for vertex in vertices]
         total = sum(map(len, samples))
@@ -42,11 +42,7 @@ class MapCloud:
 
     def _sample(self, vertex: int, quota: int) -> Array:
         held, pixels = self._samples.get(vertex, (0, np.empty(0)))
-        sample = _thinned(pixels if held >= quota else self._store.cloud(vertex), quota)
+        sample = thinned(pixels if held >= quota else self._store.cloud(vertex), quota)
         if not quota <= held <= 2 * quota:
             self._samples[vertex] = quota, sample
         return sample
-
-
-def _thinned(values: Array, count: int) -> Array:
-    return values if len(values) <= count else values.take(np.arange(count) * len(values) // count)

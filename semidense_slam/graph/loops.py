@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from semidense_slam.arrays import Array, Pose
+from semidense_slam.geometry import se3
 from semidense_slam.geometry.rig import StereoRig
 from semidense_slam.graph.config import GraphConfig
 from semidense_slam.graph.edges import Edge
@@ -19,12 +20,17 @@ from semidense_slam.values import Keyframe
 
 _PLACES_TRIED = 3
 _MIN_VOTES = 3.0
+_SURE_VOTES = 12.0  # chance alone gives fewer
+_MAX_PLACE_DISTANCE = 0.7  # in scene depths; direct alignment is unreliable from further away
+_MAX_PLACE_ANGLE_RAD = 0.8
 _MIN_OVERLAP = 0.3
-_MIN_CORRELATION = 0.8
-_MIN_DEPTH_AGREEMENT = 0.7
+_MIN_CORRELATION = 0.7
+_MIN_DEPTH_AGREEMENT = 0.8
 _MAX_DISAGREEMENT = 0.005  # between the two directions, as a `PoseGraph.discrepancy`
+_CLOSE_START_LEVEL = 1  # the coarsest pyramid level needed while loops keep the pose within a pixel or two
 _CACHED_PYRAMIDS = 2
 _WEIGHT = 0.5
+_POWER = 2
 
 
 class Query:
@@ -53,15 +59,21 @@ class LoopSearch:
         self.places.query(nothing, np.zeros(0, bool))
         nearest_two(nothing, nothing)
 
-    def by_distance(self, query: Query, eligible: Array) -> list[Edge]:
+    def nearest(self, vertex: int, eligible: Array) -> list[int]:
         graph, config = self._graph, self._config
-        others = graph.kept_with(query.vertex)
-        distances, angles = graph.offsets(query.vertex, others)
+        others = graph.kept_with(vertex)
+        distances, angles = graph.offsets(vertex, others)
         near = (distances <= config.search_distance) & (np.degrees(angles) <= config.search_angle_deg)
         near &= eligible[others]
         order = np.argsort(np.hypot(distances, angles)[near], kind="stable")
-        nearest = others[near][order[: config.nearest_keyframes]].tolist()
-        edges = (self._measure(other, query, graph.between(other, query.vertex)) for other in nearest)
+        return others[near][order[: config.nearest_keyframes]].tolist()
+
+    def by_distance(self, query: Query, others: list[int], is_close: bool) -> list[Edge]:
+        """`is_close` promises that the graph's poses have hardly drifted."""
+        level = _CLOSE_START_LEVEL if is_close else None
+        edges = (
+            self._measure(other, query, self._graph.between(other, query.vertex), level) for other in others
+        )
         return list(filter(None, edges))
 
     def by_appearance(self, query: Query, eligible: Array) -> list[Edge]:
@@ -70,31 +82,42 @@ class LoopSearch:
         votes, _ = self.places.query(query.features, eligible)
         likely = np.flatnonzero(votes >= max(_MIN_VOTES, votes.max() / 2))
         edges: list[Edge] = []
-        for other in likely[np.argsort(-votes[likely], kind="stable")[:_PLACES_TRIED]].tolist():
+        for rank, other in enumerate(
+            likely[np.argsort(-votes[likely], kind="stable")[:_PLACES_TRIED]].tolist()
+        ):
+            # A camera that knows where it is can wait for a clearer view.
+            if rank and votes[other] < _SURE_VOTES and graph.is_tied(other, query.vertex):
+                continue
             if any(graph.separation(other, edge.source) < 1 for edge in edges):
                 continue
             prior = feature_pose(query.rig, self._store.features(other), query.features)
-            if prior is not None and (edge := self._measure(other, query, prior)):
+            if (
+                prior is not None
+                and se3.distance_m(prior) <= _MAX_PLACE_DISTANCE * graph.rows["depth_m"][query.vertex]
+                and prior[2, 2] >= np.cos(_MAX_PLACE_ANGLE_RAD)
+                and (edge := self._measure(other, query, prior))
+            ):
                 edges.append(edge)
         return edges
 
-    def _measure(self, other: int, query: Query, T_other_query: Pose) -> Edge | None:
+    def _measure(
+        self, other: int, query: Query, T_other_query: Pose, level: int | None = None
+    ) -> Edge | None:
         """Align both ways from the same start; the loop is the mean, if the two agree."""
         pyramid = self._pyramid(query.rig, other)
-        directions = []
-        for source, target, prior in (
-            ((other, pyramid), (query.vertex, query.pyramid), T_other_query),
-            ((query.vertex, query.pyramid), (other, pyramid), np.linalg.inv(T_other_query)),
-        ):
-            result = align(source[1], target[1], prior)
-            if not _is_good(result):
-                return None
-            edge = Edge(source[0], target[0], result.T_source_target, result.information, True, True)
-            directions.append(edge.towards(query.vertex))
-        forward, backward = directions
-        if self._graph.discrepancy(forward, backward.T_source_target) > _MAX_DISAGREEMENT:
+        there = align(pyramid, query.pyramid, T_other_query, coarsest_level=level)
+        if not _is_good(there):
             return None
-        return forward.fused(backward).weighted(_WEIGHT)
+        back = align(query.pyramid, pyramid, se3.inverse(T_other_query), coarsest_level=level)
+        forward = Edge(other, query.vertex, there.T_source_target, there.information, True, True)
+        backward = Edge(query.vertex, other, back.T_source_target, back.information, True, True)
+        backward = backward.towards(query.vertex)
+        if (
+            not _is_good(back)
+            or self._graph.discrepancy(forward, backward.T_source_target) > _MAX_DISAGREEMENT
+        ):
+            return None
+        return forward.fused(backward).weighted(_WEIGHT / max(there.error, back.error, 1) ** _POWER)
 
     def _pyramid(self, rig: StereoRig, vertex: int) -> Pyramid:
         pyramid = self._pyramids.pop(vertex, None) or build_pyramid(rig, *self._store.view(vertex).unpack())
