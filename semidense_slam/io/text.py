@@ -55,7 +55,7 @@ def read_text(path: Path | str, max_bytes: int = MAX_TEXT_BYTES) -> str:
     try:
         text = data.decode(_encoding(data))
     except UnicodeDecodeError:
-        text = data.decode("latin-1")  # only comments leave ASCII, so the exact code page does not matter
+        text = data.decode("cp1252", "replace")  # only comments leave ASCII, so any code page will do
     if "\0" in text:
         raise SlamError(f"{path} is not a text file, or is damaged. Check that it is the right one.")
     if not text.isascii():
@@ -147,8 +147,26 @@ def read_yaml(path: Path | str) -> Any:
 
 
 def parse_yaml(text: str, origin: Path | str) -> Any:
-    # OpenCV's `%YAML:1.0` is not YAML, and YAML forbids the tabs that editors insert.
-    text = re.sub(r"(?m)^ *%YAML.*", "", text.expandtabs())
+    """YAML forbids the tabs that editors insert. They pass if their width does not change the meaning."""
+    text = re.sub(r"(?m)^[ \t]*%YAML.*", "", text)  # OpenCV's `%YAML:1.0` is not YAML
+    tab = re.search(r"(?m)^ *\t", text)
+    if tab is None:
+        return _parse_yaml(text.expandtabs(), origin)
+    trees, errors = [], []
+    for width in (2, 4, 8):
+        try:
+            trees.append(_parse_yaml(text.expandtabs(width), origin))
+        except SlamError as error:
+            errors.append(error)
+    if not trees:
+        raise errors[0]
+    if len(set(map(repr, trees))) > 1:
+        place = Row(origin, text.count("\n", 0, tab.start()) + 1, [])
+        raise place.error("the meaning depends on the width of a tab. Indent with spaces.")
+    return trees[0]
+
+
+def _parse_yaml(text: str, origin: Path | str) -> Any:
     try:
         _check_yaml_size(text, origin)
         documents = [entry for entry in yaml.load_all(text, _Loader) if entry is not None]

@@ -97,6 +97,10 @@ def test_yaml_as_opencv_and_people_write_it(saved):
     }
 
 
+def test_yaml_with_a_stray_tab_and_a_comment_in_another_code_page(saved):
+    assert text.read_yaml(saved("# 左カメラ\na:\n\tb: 1\n  c: 2".encode("cp932"))) == {"a": {"b": 1, "c": 2}}
+
+
 def test_yaml_may_share_values_by_alias():
     assert text.parse_yaml("a: &x {f: 1, g: 2}\nb: {<<: *x, g: 3}", "f")["b"] == {"f": 1, "g": 3}
 
@@ -109,6 +113,7 @@ LAUGHS = "a0: &a0 [x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}, *a{n}
     [
         ("a: 1\nb: 2\na: 3", "line 3: .*'a' is given twice"),
         ("a: {b: 1}\na: {b: 2}", "line 2: .*'a' is given twice"),
+        ("a:\n    b:\n\tc: 1", "line 3: the meaning depends on the width of a tab"),
         ("a: 1\n---\na: 2", "2 YAML documents"),
         ("a: [1, 2\nb: 3", "line 2: not valid YAML"),
         ("a: !!float x", "not valid YAML"),

@@ -44,7 +44,7 @@ class BagFile:
         self._resources = ExitStack()
         weakref.finalize(self, self._resources.close)
         self._file = self._unpacked() if path.suffix == ".zstd" else path
-        self._kind = salvage.storage_kind(self._file, path)
+        self._kind, self._is_ros1 = salvage.identify(self._file, path)
         self._salvaged: salvage.Salvage | None = None
         try:
             self._reader = self._open_whole()
@@ -76,7 +76,7 @@ class BagFile:
 
     def deserialize(self, topic: str, data: bytes) -> Any:
         try:
-            if self._kind == "ros1":
+            if self._is_ros1:
                 return typestore(ros1=True).deserialize_ros1(data, self.types[topic])
             if data[:4] == ZSTD_MAGIC:  # rosbag2's compression by message; CDR starts with a zero
                 data = decompress(data, "zstd")

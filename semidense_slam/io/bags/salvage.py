@@ -35,12 +35,13 @@ class Salvage:
     faults: list[str] = field(default_factory=list)
 
 
-def storage_kind(path: Path, origin: Path) -> str:
+def identify(path: Path, origin: Path) -> tuple[str, bool]:
+    """The kind of storage, and whether the messages are ROS 1's, as they also are after `mcap convert`."""
     with path.open("rb") as file:
-        start = file.read(16)
+        start = file.read(25)
     for kind, magic in _MAGIC.items():
         if start.startswith(magic):
-            return kind
+            return kind, kind == "ros1" or (kind == "mcap" and start.endswith(b"ros1"))
     cause = "does not start like a ROS bag" if start else "is empty"
     raise SlamError(f"{origin} {cause}. Check that it is the right file, and that the copy is whole.")
 
@@ -89,7 +90,7 @@ class _Scan:
                     faults.append(f"the chunk at byte {record.start} is not whole")
         except (ValueError, KeyError, struct.error):
             faults.insert(0, _CUT)
-        if not faults:
+        if not faults and self._data[-8:] != _MAGIC["mcap"]:  # a whole one, which rosbags does not take
             faults.append("its index is missing or unreadable")
         return self._found
 

@@ -255,6 +255,22 @@ def test_a_ros1_bag_whose_recorder_died_keeps_its_open_chunk(tmp_path, frames_of
     assert frames_of(open_source(tmp_path)) == list(range(9))
 
 
+def test_an_unchunked_mcap_of_ros1_messages(tmp_path, frames_of, caplog):
+    def record(opcode, *parts):
+        body = b"".join(struct.pack("<I", len(p)) + p.encode() if isinstance(p, str) else p for p in parts)
+        return struct.pack("<BQ", opcode, len(body)) + body
+
+    magic, records = b"\x89MCAP0\r\n", [record(1, "ros1", "")]
+    with rosbag1.Reader(write_bag(tmp_path / "old", "bag", infos() + images(range(3)))) as bag:
+        for key, topic, kind, *_ in bag.connections:
+            records.append(record(3, struct.pack("<H", key + 1), kind.replace("/msg", ""), "ros1msg", ""))
+            records.append(record(4, struct.pack("<HH", key, key + 1), topic, "ros1", ""))
+        records += [record(5, struct.pack("<HIQQ", c.id, 0, ns, ns), data) for c, ns, data in bag.messages()]
+    (tmp_path / "new.mcap").write_bytes(b"".join([magic, *records, record(2, bytes(20)), magic]))
+    assert frames_of(open_source(tmp_path / "new.mcap")) == [0, 1, 2]
+    assert not caplog.text
+
+
 def test_messages_still_in_sqlites_journal_are_read(tmp_path, frames_of):
     file = write_bag(tmp_path / "live", "sqlite3", infos() + images(range(5)))
     with closing(sqlite3.connect(file, isolation_level=None)) as database:
