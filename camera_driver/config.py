@@ -52,8 +52,8 @@ class XimeaConfig(ParameterGroup):
 
 @dataclass(frozen=True)
 class V4l2Config(ParameterGroup):
-    width: int = parameter(0, "Width of the device's frame; 0 keeps the current size.", 0, 16384)
-    height: int = parameter(0, "Height of the device's frame; 0 keeps the current size.", 0, 16384)
+    width: int = parameter(0, "Width of the device's frame; 0 takes the mode nearest 640×480.", 0, 16384)
+    height: int = parameter(0, "Height of the device's frame; 0 takes the mode nearest 640×480.", 0, 16384)
     fourcc: str = parameter("", "Pixel format, such as `MJPG`, `YUYV`, `GREY` or `Y16`; empty picks one.")
 
 

@@ -9,6 +9,8 @@ import types
 import numpy as np
 import pytest
 
+from semidense_slam import cli
+
 TIMEOUT, INVALID_ARGUMENT, NOT_SUPPORTED, STOPPED, NO_DEVICE, LOCKED = 10, 11, 12, 45, 56, 57
 
 
@@ -185,3 +187,11 @@ def until():
             time.sleep(0.01)
 
     return wait
+
+
+@pytest.fixture(scope="session")
+def fisheye(tmp_path_factory):
+    """The start of the MAV's rendered flight, at 512×410."""
+    folder = tmp_path_factory.mktemp("fisheye")
+    assert cli.main(["simulate", "fisheye", "--frames", "24", "--scale", "0.4", "--out", str(folder)]) == 0
+    return folder

@@ -1,0 +1,81 @@
+"""Writes parameters.md from the declarations in the code: python docs/write_parameters.py"""
+
+import json
+from collections import defaultdict
+from pathlib import Path
+
+from semidense_slam.config import Config
+from semidense_slam.ros.graphs import GRAPHS
+from semidense_slam.ros.graphs.plan import graph_module
+from semidense_slam.ros.settings import all_groups
+
+PAGE = Path(__file__).with_name("parameters.md")
+INTRODUCTION = """\
+# Parameters
+
+A parameter has the same name in a file, on the command line, in ROS and in Python. A value outside its range
+is refused, and a misspelt name gets the nearest right one. `python docs/write_parameters.py` writes this
+page from the code.
+
+| Where | How |
+|---|---|
+| `run` | `--config FILE` or `--set mapping.max_disparity_px=192` |
+| `ros2 launch`, `launch` | `config:=FILE` or `mapping.max_disparity_px:=192` |
+| `ros2 run` | `--ros-args --params-file FILE` or `--ros-args -p mapping.max_disparity_px:=192` |
+| Python | `Config().updated({"mapping.max_disparity_px": 192})` |
+
+A file is a YAML tree of the dotted names, plain or under `/**: ros__parameters:` (`ros2 run` needs the
+latter). One file serves all nodes and `run`; see the examples in [config/](../config).
+"""
+NODE_TITLES = {
+    "InputSettings": "Image input",
+    "FrameSettings": "Frames and TF",
+    "MapSettings": "Map",
+    "DatasetSettings": "Dataset and calibration",
+    "PlayerSettings": "Replay",
+    "PairSettings": "Further stereo pairs",
+    "DriverSettings": "Camera driver",
+}
+
+
+def table(entries):
+    rows = ["| Name | Default | Range | Meaning |", "|---|---|---|---|"]
+    for entry in entries:
+        default = entry.value if isinstance(entry.value, str) else json.dumps(entry.value)
+        limits = ", ".join(f"`{choice}`" for choice in entry.choices)
+        if entry.low is not None:
+            limits = f"{entry.low:.10g} to {entry.high:.10g}"
+        meaning = entry.description.replace("|", r"\|")
+        rows.append(f"| `{entry.name}` | {default and f'`{default}`'} | {limits} | {meaning} |")
+    return "\n".join(rows)
+
+
+def page():
+    parts = [INTRODUCTION.strip(), "## The method"]
+    stages = defaultdict(list)
+    for entry in Config().parameters():
+        stages[entry.name.rpartition(".")[0].partition(".")[0]].append(entry)
+    for stage, entries in stages.items():
+        parts += [f"### {stage.capitalize() or 'Variant'}", table(entries)]
+
+    parts += ["## The nodes", "They are read at the start, unless their meaning says otherwise."]
+    for group in all_groups():
+        if not isinstance(group, Config):
+            name = type(group).__name__
+            parts += [
+                f"### {NODE_TITLES.get(name, name.removesuffix('Settings'))}",
+                table(group.parameters()),
+            ]
+
+    arguments = {graph: list(graph_module(graph).Arguments().parameters()) for graph in GRAPHS}
+    common = [
+        entry for entry in arguments[GRAPHS[0]] if all(entry in others for others in arguments.values())
+    ]
+    parts += ["## Launch arguments", "Every parameter above is one too.", "### All graphs", table(common)]
+    for graph, entries in arguments.items():
+        parts += [f"### Graph `{graph}`", table(entry for entry in entries if entry not in common)]
+    return "\n\n".join(parts) + "\n"
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), encoding="utf-8")
