@@ -55,8 +55,10 @@ def _broadcast(context: Any, builder: Any, value: Any, kind: Any, vector: _Vecto
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT32, vector.lanes), None))
 
 
-def _shuffle(builder: Any, value: Any, order: Sequence[int]) -> Any:
-    return builder.shuffle_vector(value, value, ir.Constant(ir.VectorType(_INT32, len(order)), list(order)))
+def _shuffle(builder: Any, value: Any, order: Sequence[int], second: Any = None) -> Any:
+    return builder.shuffle_vector(
+        value, second or value, ir.Constant(ir.VectorType(_INT32, len(order)), list(order))
+    )
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, pointee: Any) -> Any:
@@ -190,6 +192,24 @@ def total(_: Any, vector: Any) -> Any:
 
 
 @_intrinsic
+def totals(_: Any, vectors: Any) -> Any:
+    """The `total` of each of n float32 vectors of n lanes, as one such vector."""
+    lanes = vectors.dtype.lanes
+
+    def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        parts = cgutils.unpack_tuple(builder, values[0])
+        while len(parts) > 1:
+            pairs = zip(parts[::2], parts[1::2], strict=True)
+            parts = [
+                builder.fadd(*(_shuffle(builder, a, range(k, 2 * lanes, 2), b) for k in (0, 1)))
+                for a, b in pairs
+            ]
+        return parts[0]
+
+    return vectors.dtype(vectors), generate
+
+
+@_intrinsic
 def smallest(_: Any, vector: Any) -> Any:
     """The least of integer lanes."""
     name = f"llvm.vector.reduce.{'s' if vector.is_signed else 'u'}min.{vector.suffix}"
@@ -268,7 +288,12 @@ def _define(function: Any, emit: Callable[[Any, _Vector, Any, Any], Any], gives_
 
 
 def _arithmetic(name: str) -> Callable[..., Any]:
-    return lambda builder, vector, a, b: getattr(builder, "f" * vector.is_float + name)(a, b)
+    def emit(builder: Any, vector: _Vector, a: Any, b: Any) -> Any:
+        if vector.is_float:
+            return getattr(builder, "f" + name)(a, b, flags=("contract",))
+        return getattr(builder, name)(a, b)
+
+    return emit
 
 
 def _comparison(symbol: str) -> Callable[..., Any]:

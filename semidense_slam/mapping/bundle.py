@@ -51,7 +51,7 @@ def eliminate_points(
 ) -> tuple:
     """The Hessian and gradient for steps exp(step) @ T_view_world. Overwrites the weights with their roots."""
     fx, fy, cx, cy, baseline = rig
-    size = 6 * len(T_view_host)
+    size = 6 * len(T_view_host) + 1
     hessian, gradient = np.zeros((size, size)), np.zeros(size)
     own, shift, column = np.empty((3, 3)), np.empty(3), np.empty(3)
     cross = np.empty((3, size))
@@ -65,6 +65,7 @@ def eliminate_points(
         point = (host[0] - cx) / fx, (host[1] - cy) / fy, host[2] / (fx * baseline)
         low, high = 6 * views[first], 6 * views[end - 1] + 6
         for k in range(3):
+            cross[k, size - 1] = 0.0
             for m in range(low, high):
                 cross[k, np.uint64(m)] = 0.0
         for iteration in range(_POINT_ITERATIONS + 1):
@@ -84,6 +85,14 @@ def eliminate_points(
                     _add_view(
                         hessian, gradient, cross, 6 * views[i], warped, residuals, factors, (j0, j1, j2)
                     )
+                    by_offset = -factors[2][2] / (fx * baseline)
+                    hessian[-1, -1] += by_offset * by_offset
+                    gradient[-1] += by_offset * residuals[2]
+                    by_pose = pose_jacobian(warped[0], warped[1], warped[2], *factors[2])
+                    for k in range(6):
+                        hessian[-1, 6 * views[i] + k] += by_offset * by_pose[k]
+                    for k in range(3):
+                        cross[k, -1] += by_offset * j2[k]
             factorize(own, 3)
             solve(own, shift, 3)
             point = point[0] - shift[0], point[1] - shift[1], point[2] - shift[2]
@@ -94,6 +103,12 @@ def eliminate_points(
             a, b, c = column[0], column[1], column[2]
             for m in range(np.uint64(low), row + np.uint64(1)):
                 hessian[row, m] -= a * cross[0, m] + b * cross[1, m] + c * cross[2, m]
+        column[0], column[1], column[2] = cross[0, -1], cross[1, -1], cross[2, -1]
+        gradient[-1] -= column[0] * shift[0] + column[1] * shift[1] + column[2] * shift[2]
+        solve(own, column, 3)
+        for m in range(low, high + 1):
+            at = m if m < high else size - 1
+            hessian[-1, at] -= column[0] * cross[0, at] + column[1] * cross[1, at] + column[2] * cross[2, at]
     for row in range(size):
         for m in range(row):
             hessian[m, row] = hessian[row, m]

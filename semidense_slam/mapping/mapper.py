@@ -13,7 +13,7 @@ from semidense_slam.mapping.window import Window
 from semidense_slam.values import Constraint, DepthMap, Keyframe, KeyframeCandidate
 
 _PRIOR_SHARE = 1e-3  # of the feature prior, where the window counts the same features again
-_DIRECT_SHARE = 1.0
+_DIRECT_SHARE = 0.25  # of the direct information, in the window: its errors repeat from keyframe to keyframe
 
 
 class KeyframeMapper:
@@ -21,9 +21,7 @@ class KeyframeMapper:
         self._config = config
         self._previous: Keyframe | None = None
         refines = config.mapping.window_keyframes > 1 and config.mode in ("slam", "odometry")
-        self._window = (
-            Window(config.mapping.window_keyframes) if refines and config.odometry.patch_tracks else None
-        )
+        self._window = Window(config.mapping) if refines and config.odometry.patch_tracks else None
         self.set_rig(rig)
 
     def set_rig(self, rig: StereoRig) -> None:
@@ -33,12 +31,13 @@ class KeyframeMapper:
         left, right = self._rig.checked(candidate.left), self._rig.checked(candidate.right)
         previous = self._previous
         constraints: tuple[Constraint, ...] = ()
+        offset_px = self._window.disparity_offset_px if self._window else 0.0
         if previous is None or previous.segment != candidate.segment:
-            depth = self._stereo.match(left, right, dense=True)
+            depth = self._stereo.match(left, right, dense=True, offset_px=offset_px)
             if self._window:
                 self._window.restart(candidate.stamp_ns, candidate.tracks)
         else:
-            stereo = self._stereo.match(left, right)
+            stereo = self._stereo.match(left, right, offset_px=offset_px)
             constraints, brightness = self._measure_motion(previous, candidate, stereo)
             carried = propagate(self._rig, previous, left, se3.inverse(constraints[-1].T_from_to), brightness)
             depth = fuse(stereo, carried, self._stereo.gradient_pixels(left))
@@ -65,7 +64,11 @@ class KeyframeMapper:
         direct = align(source, target, T_prior, prior)
         link = Constraint(*stamps, T_prior, prior)
         if _is_sound(direct):
-            link = Constraint(*stamps, direct.T_source_target, _DIRECT_SHARE * direct.information + prior)
+            link = Constraint(
+                *stamps,
+                direct.T_source_target,
+                (_DIRECT_SHARE if self._window else 1) * direct.information + prior,
+            )
         if self._window:
             return self._window.add(self._rig, link, T_prior, candidate.tracks), direct.brightness
         return (link,), direct.brightness

@@ -65,7 +65,9 @@ def _fit(sums: tuple, block: float) -> tuple:
 
 
 @kernel
-def fit_pixels(left: Array, right: Array, gain: float, cells: Array, wanted: Image) -> tuple[Array, Array]:
+def fit_pixels(
+    left: Array, right: Array, gain: float, cells: Array, wanted: Image, offset: float
+) -> tuple[Array, Array]:
     """Disparity and variance at the wanted pixels of the matched cells, else 0. The images are high-passed, in 1/49 grey levels."""
     width = left.shape[1]
     disparity, variance = np.zeros(left.shape, np.float32), np.zeros(left.shape, np.float32)
@@ -88,6 +90,6 @@ def fit_pixels(left: Array, right: Array, gain: float, cells: Array, wanted: Ima
                 kept *= simd.pack(
                     (1, 1, 1, 0, 0, 0, 0, 0)
                 )  # the other lanes blank cells that are yet to come
-                simd.store(disparity, at + k * width, simd.maximum(fraction + whole, 0.01) * kept)
+                simd.store(disparity, at + k * width, simd.maximum(fraction + (whole + offset), 0.01) * kept)
                 simd.store(variance, at + k * width, spread * kept)
     return disparity, variance

@@ -10,6 +10,7 @@ from semidense_slam.arrays import Array, Pose
 from semidense_slam.geometry import se3
 from semidense_slam.geometry.rig import StereoRig
 from semidense_slam.mapping.bundle import eliminate_points
+from semidense_slam.mapping.config import MappingConfig
 from semidense_slam.values import Constraint
 
 _MAX_ITERATIONS = 4
@@ -18,6 +19,7 @@ _SETTLED = (
 )
 _FIXED_SHARE = 0.3  # the oldest views of a full window hold what the tracks that left it had to say
 _LINK_CAUCHY_SQUARES = 12.0
+_OFFSET_DOUBT = 50.0  # windows overlap, and on real images scatter several times more than they claim
 
 
 @dataclass
@@ -30,8 +32,17 @@ class _View:
 
 
 class Window:
-    def __init__(self, size: int) -> None:
-        self._views: deque[_View] = deque(maxlen=size)
+    """Also finds `disparity_offset_px`, which stereo misses where the cameras' relative yaw is a little off.
+
+    A tenth of a pixel is a scale error of 0.3 % in a street. Motion reveals it, as it makes near and far
+    points disagree on the distance travelled.
+    """
+
+    def __init__(self, config: MappingConfig) -> None:
+        self._views: deque[_View] = deque(maxlen=config.window_keyframes)
+        self.disparity_offset_px = 0.0
+        self._offset_variance = config.disparity_offset_sigma_px**2
+        self._offset_drift = config.disparity_offset_drift_px**2
 
     def restart(self, stamp_ns: int, tracks: Array) -> None:
         self._views.clear()
@@ -42,7 +53,7 @@ class Window:
         self._append(se3.normalized(se3.inverse(T_from_to) @ self._views[-1].T_cam_world), tracks, link)
         views = list(self._views)
         fixed = max(1, round(_FIXED_SHARE * len(views))) if len(views) == self._views.maxlen else 1
-        hessian = _adjust(rig, views, fixed)
+        hessian = self._adjust(rig, views, fixed)
         T_view_before, jacobians = _motions(views)
         jacobians = jacobians[:, :, 6:]  # with only the oldest held, as the fixed ones are not really certain
         information = np.linalg.inv(jacobians @ np.linalg.inv(hessian[6:, 6:]) @ jacobians.swapaxes(1, 2))
@@ -51,6 +62,38 @@ class Window:
         return tuple(Constraint(view.link.from_ns, view.stamp_ns, *rest) for view, *rest in motions)[
             fixed - 1 :
         ]
+
+    def _adjust(self, rig: StereoRig, views: list[_View], fixed: int) -> Array:
+        """Move the views from `fixed` on, and give the Hessian of all."""
+        starts, owners, observations = _gather(views, fixed)
+        free = slice(6 * fixed, -1)
+        for iteration in range(_MAX_ITERATIONS):
+            poses = np.array([view.T_cam_world for view in views])
+            T_view_host = poses[:, None] @ np.linalg.inv(poses)
+            corrected = observations.copy()
+            corrected[:, 2] += self.disparity_offset_px
+            hessian, gradient = eliminate_points(starts, owners, corrected, T_view_host, rig.intrinsics)
+            if iteration == 0:
+                gradient += hessian[:, -1] * self._update_offset(hessian, gradient)
+            _add_links(views, hessian[:-1, :-1], gradient[:-1])
+            steps = -np.linalg.solve(hessian[free, free], gradient[free])
+            for view, step in zip(views[fixed:], steps.reshape(-1, 6), strict=True):
+                view.T_cam_world = se3.exp(step) @ view.T_cam_world
+            if -steps @ gradient[free] < _SETTLED:
+                break
+        return hessian[:-1, :-1]
+
+    def _update_offset(self, hessian: Array, gradient: Array) -> float:
+        """A Kalman step with what the tracks say when every pose but the first is free. Gives the change."""
+        response = np.linalg.solve(
+            hessian[6:, 6:] + 1e-3 * np.eye(len(hessian) - 6), np.eye(len(hessian) - 6)[-1]
+        )
+        self._offset_variance += self._offset_drift
+        gain = self._offset_variance / (self._offset_variance + _OFFSET_DOUBT * response[-1])
+        change = -gain * float(response @ gradient[6:])
+        self._offset_variance *= 1 - gain
+        self.disparity_offset_px += change
+        return change
 
     def _append(self, T_cam_world: Pose, tracks: Array, link: Constraint) -> None:
         observations = structured_to_unstructured(tracks, np.float64)[:, 1:]
@@ -68,23 +111,6 @@ def _gather(views: list[_View], fixed: int) -> tuple[Array, Array, Array]:
     kept = np.repeat(useful, counts)
     observations = np.concatenate([view.observations for view in views]).take(order[kept], axis=0)
     return np.concatenate([[0], np.cumsum(counts[useful])]), owners[kept], observations
-
-
-def _adjust(rig: StereoRig, views: list[_View], fixed: int) -> Array:
-    """Move the views from `fixed` on, and give the Hessian of all."""
-    starts, owners, observations = _gather(views, fixed)
-    free = slice(6 * fixed, None)
-    for _ in range(_MAX_ITERATIONS):
-        poses = np.array([view.T_cam_world for view in views])
-        T_view_host = poses[:, None] @ np.linalg.inv(poses)
-        hessian, gradient = eliminate_points(starts, owners, observations.copy(), T_view_host, rig.intrinsics)
-        _add_links(views, hessian, gradient)
-        steps = -np.linalg.solve(hessian[free, free], gradient[free])
-        for view, step in zip(views[fixed:], steps.reshape(-1, 6), strict=True):
-            view.T_cam_world = se3.exp(step) @ view.T_cam_world
-        if -steps @ gradient[free] < _SETTLED:
-            break
-    return hessian
 
 
 def _motions(views: list[_View]) -> tuple[Array, Array]:

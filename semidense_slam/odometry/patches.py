@@ -11,15 +11,20 @@ from semidense_slam.arrays import Array, Image
 from semidense_slam.kernels import inline, kernel, routine, simd
 from semidense_slam.kernels.linalg import factorize, solve
 
-_DISC = np.array([(x, y) for y in range(-6, 7) for x in range(-6, 7) if 0 < x * x + y * y <= 40], np.float32)
-_X, _Y = np.ascontiguousarray(_DISC.T)
-_SIZE = len(_DISC)  # 128: whole vectors
+_SIZE = 128  # whole vectors: a disc of 129 pixels, less its last
+_DISC = np.array([(x, y) for y in range(-6, 7) for x in range(-6, 7) if x * x + y * y <= 40])[:_SIZE]
+_X, _Y = np.ascontiguousarray(_DISC.T, np.float32)
+_ROW_STARTS = np.searchsorted(_DISC[:, 1], np.arange(-6, 7))
 _REACH = 6.4
 
 # A template is one float32 row: intensities less their mean, the two gradients, then the Hessian's 8 × 8
 # entries for the six warp parameters, gain and offset.
-_HESSIAN = 3 * _SIZE
+_PLANE = _SIZE + 16  # rows are written 16 at a time
+_HESSIAN = 3 * _PLANE
 TEMPLATE_FLOATS = _HESSIAN + 64
+# Each function of `_basis` as a plane of the template times a fixed factor.
+_FACTOR_PLANES = np.array([1, 2, 1, 1, 2, 2, 0, 0]) * _PLANE
+_FACTORS = np.array([_X**0, _X**0, _X, _Y, _X, _Y, _X**0, _X**0])
 _LEAST_NOISE = 1.5  # grey levels
 _MAX_UNEXPLAINED = 0.2  # share of the template's variance
 _MAX_ITERATIONS = 8
@@ -27,7 +32,7 @@ _MAX_ITERATIONS = 8
 
 @inline
 def _basis(templates: Array, at: int, k: int) -> tuple:
-    gx, gy = simd.load(templates, at + _SIZE + k, 8), simd.load(templates, at + 2 * _SIZE + k, 8)
+    gx, gy = simd.load(templates, at + _PLANE + k, 8), simd.load(templates, at + 2 * _PLANE + k, 8)
     x, y = simd.load(_X, k, 8), simd.load(_Y, k, 8)
     return (
         gx,
@@ -44,27 +49,25 @@ def _basis(templates: Array, at: int, k: int) -> tuple:
 @routine
 def cut_template(image: Image, u: int, v: int, templates: Array, slot: int) -> None:
     """Fill one row of `templates` from the patch at a pixel that is at least 7 from the border."""
-    mean = 0.0
-    for k in range(_SIZE):
-        x, y = np.uint32(u + int(_X[k])), np.uint32(v + int(_Y[k]))
-        templates[slot, k] = image[y, x]
-        templates[slot, _SIZE + k] = 0.5 * (np.int32(image[y, x + 1]) - np.int32(image[y, np.uint32(x - 1)]))
-        templates[slot, 2 * _SIZE + k] = 0.5 * (
-            np.int32(image[y + 1, x]) - np.int32(image[np.uint32(y - 1), x])
-        )
-        mean += image[y, x] / _SIZE
-    at = slot * TEMPLATE_FLOATS
-    for k in range(0, _SIZE, 8):
-        simd.store(templates, at + k, simd.load(templates, at + k, 8) - mean)
+    at, width = slot * TEMPLATE_FLOATS, image.shape[1]
+    for k in _ROW_STARTS:
+        pixel = (v + _DISC[k, 1]) * width + u + _DISC[k, 0]
+        across = simd.pixels(image, pixel + 1) - simd.pixels(image, pixel - 1)
+        down = simd.pixels(image, pixel + width) - simd.pixels(image, pixel - width)
+        simd.store(templates, at + k, simd.convert(simd.pixels(image, pixel), np.float32))
+        simd.store(templates, at + _PLANE + k, simd.convert(across, np.float32) * 0.5)
+        simd.store(templates, at + 2 * _PLANE + k, simd.convert(down, np.float32) * 0.5)
+    values = simd.load(templates, at, _SIZE)
+    simd.store(templates, at, values - simd.total(values) / _SIZE)
     for i in range(8):
         s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = simd.splat(np.float32(0), 8)
         for k in range(0, _SIZE, 8):
             j = _basis(templates, at, k)
-            w = j[i]
+            w = simd.load(templates, at + _FACTOR_PLANES[i] + k, 8) if i < 7 else j[7]
+            w *= simd.load(_FACTORS, i * _SIZE + k, 8)
             s0, s1, s2, s3 = s0 + w * j[0], s1 + w * j[1], s2 + w * j[2], s3 + w * j[3]
             s4, s5, s6, s7 = s4 + w * j[4], s5 + w * j[5], s6 + w * j[6], s7 + w
-        for m, value in enumerate((s0, s1, s2, s3, s4, s5, s6, s7)):
-            templates[slot, _HESSIAN + 8 * i + m] = simd.total(value)
+        simd.store(templates, at + _HESSIAN + 8 * i, simd.totals((s0, s1, s2, s3, s4, s5, s6, s7)))
 
 
 @inline
@@ -88,8 +91,9 @@ def _correlate(image: Image, templates: Array, at: int, w: tuple, sums: Array) -
         s0, s1, s2, s3 = s0 + value * j[0], s1 + value * j[1], s2 + value * j[2], s3 + value * j[3]
         s4, s5, s6, s7 = s4 + value * j[4], s5 + value * j[5], s6 + value * j[6], s7 + value
         squares += value * value
-    for m, value in enumerate((s0, s1, s2, s3, s4, s5, s6, s7)):
-        sums[m] = simd.total(value)
+    totals = simd.totals((s0, s1, s2, s3, s4, s5, s6, s7))
+    for m in range(8):
+        sums[m] = simd.lane(totals, m)
     return simd.total(squares)
 
 
@@ -110,7 +114,7 @@ def align_patch(image: Image, templates: Array, slot: int, start: tuple, prior: 
             )
         work[i, i] += prior[i] * noise
     failure = False, start, (0.0, 0.0, 0.0)
-    if not factorize(work, np.int64(6)):
+    if not factorize(work, 6):
         return failure
     sums, step, w = work[6], work[7], start
     unexplained = 1.0
@@ -126,12 +130,12 @@ def align_patch(image: Image, templates: Array, slot: int, start: tuple, prior: 
         for i in range(6):
             pull = (sums[i] - mean * h[8 * i + 7]) / gain - likeness * h[8 * i + 6]
             step[i] = pull + prior[i] * noise * (w[i] - start[i])
-        solve(work, step, np.int64(6))
+        solve(work, step, 6)
         a, b = w[2] - w[2] * step[2] - w[3] * step[4], w[3] - w[2] * step[3] - w[3] * step[5]
         c, d = w[4] - w[4] * step[2] - w[5] * step[4], w[5] - w[4] * step[3] - w[5] * step[5]
         w = (w[0] - a * step[0] - b * step[1], w[1] - c * step[0] - d * step[1], a, b, c, d)
         moved = step[0] ** 2 + step[1] ** 2
-        if moved < 0.03**2:
+        if moved < 0.06**2:
             break
         if iteration >= 3 and unexplained > 2 * _MAX_UNEXPLAINED:
             return failure
@@ -140,8 +144,8 @@ def align_patch(image: Image, templates: Array, slot: int, start: tuple, prior: 
     step.fill(0.0)
     sums.fill(0.0)
     step[0] = sums[1] = _LEAST_NOISE**2 + unexplained * energy / _SIZE
-    solve(work, step, np.int64(6))
-    solve(work, sums, np.int64(6))
+    solve(work, step, 6)
+    solve(work, sums, 6)
     xx, xy, yy = step[0], step[1], sums[1]
     p, q, r, s = a * xx + b * xy, a * xy + b * yy, c * xx + d * xy, c * xy + d * yy
     return True, w, (p * a + q * b, p * c + q * d, r * c + s * d)
