@@ -26,8 +26,8 @@ def pixel_rays(optics):
     return optics.rays_at(*np.meshgrid(np.arange(optics.width), np.arange(optics.height))).reshape(3, -1)
 
 
-def panel(origin, across, up, layer=PLAIN):
-    world = WorldBuilder(np.random.default_rng(0))
+def panel(origin, across, up, layer=PLAIN, seed=0):
+    world = WorldBuilder(np.random.default_rng(seed))
     world.panel(origin, across, up, Material(0.5, layer, PLAIN))
     return world.faces()
 
@@ -64,10 +64,9 @@ def test_an_outline_lies_where_it_should_to_a_fraction_of_a_pixel():
     assert abs(np.mean(errors)) < 0.01
 
 
-@pytest.mark.parametrize("texel_m", [0.05, 0.003])
-def test_texture_is_not_shifted_at_any_mip_level(texel_m):
+def texture_shift_px(texel_m, seed):
     """Against the finest level, averaged over 8 × 8 points of each pixel of a slanted wall."""
-    faces = panel((-2, -2, 0.6), (0, 4, 0), (4, 0, 1.6), Layer(textures.CLUTTER, texel_m, 0.8))
+    faces = panel((-2, -2, 0.6), (0, 4, 0), (4, 0, 1.6), Layer(textures.CLUTTER, texel_m, 0.8), seed)
     image, face = cast(PINHOLE, faces)[0], faces[0]
     texture, contrast, scale, _, s, t = face["layers"][0]
     end = (int(texture) + 1) * textures.STRIDE
@@ -86,5 +85,11 @@ def test_texture_is_not_shifted_at_any_mip_level(texel_m):
     # Without a taper, edges that the border cuts in half would look shifted by their blur.
     taper = np.outer(np.hanning(70), np.hanning(100)) ** 0.5
     gradients = np.stack(np.gradient(expected) * taper, axis=-1).reshape(-1, 2)
-    shift_px = np.linalg.lstsq(gradients, ((image - expected) * taper).ravel(), rcond=None)[0]
-    assert np.abs(shift_px).max() < 0.03
+    return np.linalg.lstsq(gradients, ((image - expected) * taper).ravel(), rcond=None)[0]
+
+
+@pytest.mark.parametrize("texel_m", [0.05, 0.003])
+def test_texture_is_not_shifted_at_any_mip_level(texel_m):
+    """One wall has too few edges to tell a shift from the scatter of the estimate."""
+    shifts_px = [texture_shift_px(texel_m, seed) for seed in range(12)]
+    assert np.abs(np.mean(shifts_px, axis=0)).max() < 0.015
