@@ -42,12 +42,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    path = args.estimate / "trajectory.tum" if args.estimate.is_dir() else args.estimate
+    path = _in_results(args.estimate)
     plot = args.plot or path.with_name(f"{path.stem}_error.png")
     if plot.suffix.lower() not in _PLOT_SUFFIXES:
         raise SlamError(f"{plot} does not name a picture format. End it with {', '.join(_PLOT_SUFFIXES)}.")
     estimate, kind = read_trajectory_and_format(path)
-    truth, truth_has_stamps = _read_truth(args.truth)
+    truth, truth_has_stamps = _read_truth(_in_results(args.truth))
     has_stamps = kind != "kitti" and truth_has_stamps
     if not has_stamps:
         if len(estimate.poses) != len(truth.poses):
@@ -78,6 +78,10 @@ def main(args: argparse.Namespace) -> int:
             if not args.json:
                 print(f"Plot      {plot}")
     return 0
+
+
+def _in_results(path: Path) -> Path:
+    return path / "trajectory.tum" if (path / "trajectory.tum").is_file() else path
 
 
 def _read_truth(path: Path) -> tuple[Trajectory, bool]:

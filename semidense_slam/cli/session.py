@@ -89,8 +89,6 @@ def conclude(report: dict[str, Any], out: Path) -> int:
             "Most frames were not tracked. Look at the images' exposure and texture, and check the "
             "calibration with 'semidense-slam calibration FILE… --images LEFT RIGHT'."
         )
-    if report["signal"]:
-        _log.warning("Interrupted. The results hold the frames so far.")
     print(*summary_lines(report), f"Results   {out} (see overview.png)", sep="\n")
     return 128 + report["signal"] if report["signal"] else 0
 
@@ -130,6 +128,9 @@ class _Run:
                             on_frame(self.slam, frame, tracked)
                     progress.update()
                     if self.signals:
+                        _log.warning(
+                            "Interrupted. Writing the results so far; interrupt again to give them up."
+                        )
                         break
         finally:
             self.cpu_seconds = time.process_time() - start - frames.cpu_seconds

@@ -1,5 +1,6 @@
 """The pictures of `run` and `evaluate`."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -72,7 +73,8 @@ def draw_comparison(path: Path, title: str, caption: str, error: AbsoluteError, 
 
 @contextmanager
 def _figure(path: Path, size_inches: tuple[float, float], title: str, caption: str) -> Iterator[Figure]:
-    with matplotlib.rc_context(_STYLE):
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # of a path in a script that the font lacks
         figure = Figure(size_inches, _DPI)  # not pyplot, which wants a display and keeps global state
         printable = title.encode(errors="replace").decode()
         figure.text(0.04, 0.95, printable if len(title) < 100 else f"…{printable[-99:]}", size=16)

@@ -26,5 +26,5 @@ def error_lines(fields: Mapping[str, Any]) -> list[str]:
         "({compared_frames} poses over {path_length_m:.1f} m)".format(**fields)
     ]
     if "drift_percent" in fields:
-        lines.append("Drift     {drift_percent:.2f} %, {drift_deg_per_100m:.2f}° in 100 m".format(**fields))
+        lines.append("Drift     {drift_percent:.3f} %, {drift_deg_per_100m:.3f}° in 100 m".format(**fields))
     return lines

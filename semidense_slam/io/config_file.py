@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Collection, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from semidense_slam.io.text import parse_yaml, read_yaml
 from semidense_slam.share import share_path
 
 _ROS_KEY = "ros__parameters"
+_CALIBRATION_KEYS = {"P0", "P_rect_00", "cam0", "intrinsics", "camera_matrix", "K1", "M1", "value0"}
 
 
 def find_config(path: Path) -> Path:
@@ -45,6 +47,8 @@ def read_parameters(path: Path | str) -> Iterator[tuple[str, Any, str | None]]:
     tree = read_yaml(path)
     if tree is not None and not isinstance(tree, dict):
         raise SlamError(f"{path} is not a config file. Write lines of 'name: value', with a space after ':'.")
+    if _CALIBRATION_KEYS & set(tree or ()):
+        raise SlamError(f"{path} is a calibration, not a config file. Give it with --calib.")
     for name, value in _flatten(tree or {}, ""):
         if ".ros_parameters." in name:
             raise SlamError(f"{path} has a key 'ros_parameters'. Write '{_ROS_KEY}', with two underscores.")
@@ -60,9 +64,10 @@ def apply_overrides(config: Config, assignments: Collection[str]) -> Config:
         name = name.rstrip(":").strip()
         if not equals:
             raise SlamError(f"'{assignment}' sets no value. Write it as name=value.")
-        config = config.updated(
-            {name: text if kinds.get(name) is str else parse_yaml(text, f"'{assignment}'")}
-        )
+        value = text
+        with suppress(SlamError):  # `updated` says best what is wrong with it
+            value = text if kinds.get(name) is str else parse_yaml(text, name)
+        config = config.updated({name: value})
     return config
 
 

@@ -231,6 +231,7 @@ def claim_rectified(flight):
         (halve_images, "resolution"),
         (claim_rectified, "given as rectified, but are unrectified"),
         (lambda _: ("--set", "odometry.keyframe_flow=9"), "Did you mean 'odometry.keyframe_flow_px'?"),
+        (lambda _: ("--rectified",), "sensor.yaml describes only the raw images"),
         (lambda _: ("--localize",), "--localize needs a map"),
         (lambda flight: ("--localize", "--map", flight / "absent.db"), "absent.db does not exist"),
         (lambda flight: ("--out", flight / "cam0" / "data.csv" / "out"), "data.csv/out cannot be written"),

@@ -61,6 +61,7 @@ def test_an_empty_file_means_the_defaults(read):
         (PLAIN.replace("20.0", ".nan"), "must be from"),
         (PLAIN.replace("20.0", ""), "must be a number"),
         (PLAIN + "odometry.keyframe_flow_px: 5", "as both 20.0 and 5"),
+        ("cam0: {camera_model: pinhole}", "is a calibration, not a config file"),
         ("mode:slam", "with a space after"),
     ],
 )

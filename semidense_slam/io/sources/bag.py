@@ -43,15 +43,14 @@ def open_bag(path: Path, files: list[Path], options: SourceOptions) -> Source:
     reader = _PairReader(path, parts, topics, tolerance_ns)
     size = image_size(reader.pairs(), path)
 
-    options = replace(options, rectified=options.rectified or naming.is_rectified(topics[0]))
+    rectified = options.rectified or naming.is_rectified(topics[0])
     if options.calib:
         calibration = options.calibration(size)
-        if options.rectified and not calibration.is_rectified:
-            _log.warning(
-                "%s sounds rectified, but the calibration is of raw images. Check that they fit.", topics[0]
-            )
+        if rectified:  # a topic's name is only a hint: where the file disagrees, the image checks decide
+            with suppress(SlamError):
+                calibration = replace(options, rectified=True).calibration(size)
     else:
-        calibration = _recorded_calibration(path, parts, topics, size, options.rectified)
+        calibration = _recorded_calibration(path, parts, topics, size, rectified)
     name = f"bag {path} ({topics[0]}, {topics[1]})"
     return Source(
         name, calibration, reader.pairs, min(counts[t] for t in topics), unpaired=lambda: reader.unpaired

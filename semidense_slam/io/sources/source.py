@@ -36,7 +36,13 @@ class SourceOptions:
         """From `calib` if that is given, and otherwise from the input's `own` files."""
         if not self.calib and (absent := [path for path in own if not path.exists()]):
             raise missing_calibration(absent[0], "does not exist")
-        return read_calibration(self.calib or own, cameras, self.rectified or None, size)
+        calibration = read_calibration(self.calib or own, cameras, self.rectified or None, size)
+        if self.rectified and not calibration.is_rectified:
+            raise SlamError(
+                f"{(self.calib or own)[0]} describes only the raw images, but these are given as rectified. "
+                "Give the raw images, or a calibration with the projection matrices of the rectified ones."
+            )
+        return calibration
 
 
 @dataclass(frozen=True)
