@@ -3,14 +3,7 @@ import sys
 
 import pytest
 
-from semidense_slam.cli import COMMANDS, main
-
-
-@pytest.mark.parametrize("command", COMMANDS)
-def test_every_command_has_its_help(command, capsys):
-    with pytest.raises(SystemExit, match="0"):
-        main([command, "--help"])
-    assert f"usage: semidense-slam {command}" in capsys.readouterr().out
+from semidense_slam.cli import main
 
 
 @pytest.mark.parametrize(

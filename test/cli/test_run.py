@@ -247,27 +247,15 @@ def test_a_mistake_is_named_and_earlier_results_stay(flight, run, out, spoil, me
 
 
 @pytest.mark.parametrize(
-    ("folder", "config", "frames", "libviso2_ate_m"),
+    ("folder", "frames", "libviso2_ate_m"),
     [
-        ("kitti", "kitti", 51, 0.12),
-        ("kitti_raw", "kitti", 154, 1.06),
-        ("euroc/MH_01_easy", "euroc", 170, 0.0065),
+        ("kitti", 51, 0.12),
+        ("kitti_raw", 154, 1.06),
+        ("euroc/MH_01_easy", 170, 0.0065),
     ],
 )
-def test_real_data_is_tracked_throughout_and_beats_libviso2(
-    shared_data, out, folder, config, frames, libviso2_ate_m
-):
-    command = [
-        sys.executable,
-        "-m",
-        "semidense_slam",
-        "run",
-        shared_data / folder,
-        "--out",
-        out,
-        "--config",
-        config,
-    ]
+def test_real_data_is_tracked_throughout_and_beats_libviso2(shared_data, out, folder, frames, libviso2_ate_m):
+    command = [sys.executable, "-m", "semidense_slam", "run", shared_data / folder, "--out", out]
     subprocess.run(command, check=True)
     report = report_in(out)
     assert report["frames"] == report["tracked_frames"] == report["compared_frames"] == frames
