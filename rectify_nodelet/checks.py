@@ -27,12 +27,7 @@ def check_format(calibration: StereoCalibration, left: Image, right: Image) -> N
             raise SlamError(
                 f"The {side} image is {image.dtype} of shape {image.shape}. Give grey images of 8 or 16 bits."
             )
-        if image.shape[::-1] != camera.size:
-            raise SlamError(
-                f"The {side} image is {image.shape[1]}×{image.shape[0]}, but the calibration is for another "
-                f"resolution, {camera.width}×{camera.height}. Use the calibration that belongs to these "
-                "images, or set the camera to that resolution."
-            )
+        camera.check_size(image.shape[1], image.shape[0], side)
 
 
 def survey(rig: StereoRig, left: Image, right: Image, cells: int = 150) -> Matches:

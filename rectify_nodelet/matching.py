@@ -46,7 +46,7 @@ def find_matches(
     reduction: int = 2,
     mask: Image | None = None,
 ) -> Matches:
-    """Match the best corner in each of about `cells` cells: a search on reduced images, then an affine fit."""
+    """Match the best corner in each of about `cells` cells: search reduced images, then fit a warp."""
     height, width = (side // reduction for side in left.shape)
     if min(height, width) <= 4 * _SEARCH_RADIUS:
         return Matches(*np.empty((5, 0)))

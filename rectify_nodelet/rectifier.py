@@ -34,9 +34,7 @@ class StereoRectifier:
 
     def __init__(self, calibration: StereoCalibration, config: RectifyConfig = _DEFAULTS) -> None:
         if not (calibration.left.width and calibration.right.width):
-            raise SlamError(
-                "The calibration states no image size. Add image_width and image_height to it, or give images."
-            )
+            raise SlamError("The calibration states no image size. Add image_width and image_height to it.")
         margin_rad = _FLEX_MARGIN_RAD if config.online_extrinsics else 0.0
         view = choose_view(calibration, config, margin_rad)
         R_left_rect, R_right_rect = calibration.rectifying_rotations()

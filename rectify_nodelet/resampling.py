@@ -57,7 +57,9 @@ class Resampler:
         scales = np.where(valid & np.isfinite(scales), scales, 1)
         # A percentile, because a table may have seams.
         largest = np.percentile(scales[:, ::4, ::4], 99)
-        self._shrink = int(np.clip(np.ceil(largest / _MAX_SCALE), 1, min(raw_size) // 4))
+        # Near a scale of 3, blocks of 2 would leave 1.5, where the cubic damps aliases least.
+        shrink = 3 if _MAX_SCALE < largest < 3.5 else np.ceil(largest / _MAX_SCALE)
+        self._shrink = int(np.clip(shrink, 1, min(raw_size) // 4))
         self._size = raw_size[0] // self._shrink, raw_size[1] // self._shrink
         self._planes = (np.where(valid, planes, 0) - (self._shrink - 1) / 2) / self._shrink
         # Blur by the variance (scale² - 1) / 6 in all, of which averaging the blocks has done a part.
@@ -79,7 +81,7 @@ class Resampler:
         if raw.shape != self._size[::-1]:
             raise ValueError(f"The table is for images of {self._size}, not {raw.shape[::-1]}.")
         result = np.empty(self._shape, np.uint8)
-        gain = np.float32(2.0 ** (8 - bit_depth))
+        gain = 2.0 ** (8 - bit_depth)
         _resample(read_only(raw), self._taps.view(np.uint16), _X_WEIGHTS, _Y_WEIGHTS, gain, result)
         return result if self.mask is None else np.bitwise_and(result, self.mask, out=result)
 
@@ -166,6 +168,16 @@ def _window_terms(builder: Any, corner: Any, stride: Any, x_weights: Any, y_weig
     return builder.fmul(builder.sitofp(pairs, floats), _load(builder, y_weights, floats))
 
 
+def _prefetch(builder: Any, corner: Any, stride: Any) -> None:
+    """Ask for raw rows that later output rows need: curved rows defeat the processor's own guess."""
+    address, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+    kind = ir.FunctionType(ir.VoidType(), [address, word, word, word])
+    function = builder.module.declare_intrinsic("llvm.prefetch", [address], kind)
+    for line in (6, 7):
+        ahead = builder.gep(corner, [builder.mul(stride, stride.type(line))])
+        builder.call(function, [builder.bitcast(ahead, address), word(0), word(2), word(1)])
+
+
 @intrinsic
 def _eight_pixels(
     typing: Any, raw: Any, taps: Any, x_weights: Any, y_weights: Any, sums: Any, start: Any
@@ -196,6 +208,7 @@ def _eight_pixels(
                     builder.gep(down.data, [builder.mul(y_row, index(8))]),
                 )
             )
+        _prefetch(builder, builder.gep(image.data, [offset]), builder.extract_value(image.shape, 1))
         neighbours = [0, 2, 8, 10, 4, 6, 12, 14], [1, 3, 9, 11, 5, 7, 13, 15]
         halves = [0, 1, 2, 3, 8, 9, 10, 11], [4, 5, 6, 7, 12, 13, 14, 15]
         for lanes in (neighbours, neighbours, halves):
@@ -215,11 +228,11 @@ def _resample(
 ) -> None:
     height, width = result.shape
     sums = np.empty(taps.shape[1], np.float32)
-    offset = np.float32(32768.5 if raw.itemsize == 2 else 0.5)
+    offset, scale = np.float32(32768.5 if raw.itemsize == 2 else 0.5), np.float32(gain)
     for row in range(height):
         plan = taps[row]
         for start in range(0, width, 8):
             _eight_pixels(raw, plan, x_weights, y_weights, sums, start)  # type: ignore[call-arg]
         for column in range(width):
-            level = min(max((sums[column] + offset) * gain, np.float32(0)), np.float32(255))
+            level = min(max((sums[column] + offset) * scale, np.float32(0)), np.float32(255))
             result[row, column] = np.int32(level)

@@ -14,6 +14,7 @@ from semidense_slam.geometry.rig import StereoRig
 
 # A pinhole stretches the rim of a wider view so far that patches no longer match.
 _DEFAULT_MAX_FIELD_DEG = 100
+_MIN_FIELD_DEG = 4  # anything less was meant as radians
 _FISHEYE_WIDTH = 640
 _MIN_SIDE = 32
 _NO_VIEW = "The two cameras have no view in common. Check the calibration and its image size."
@@ -23,6 +24,8 @@ def choose_view(calibration: StereoCalibration, config: RectifyConfig, margin_ra
     """The rig, without masks. A fitted view stays filled when a camera turns by `margin_rad`."""
     view = _given_view(calibration) or _fitted_view(calibration, margin_rad)
     lens, (width, height) = view.lens, view.size
+    if 0 < config.field_of_view_deg < _MIN_FIELD_DEG:
+        raise SlamError(f"'field_of_view_deg' is only {config.field_of_view_deg:g}. Give it in degrees.")
     if config.field_of_view_deg:
         focal = width / 2 / math.tan(math.radians(config.field_of_view_deg) / 2)
         lens = Lens(focal, focal, (width - 1) / 2, (height - 1) / 2)

@@ -44,6 +44,14 @@ class Camera:
         """Pixels (…, 2) to unit rays (…, 3)."""
         return self.lens.unproject(pixels)
 
+    def check_size(self, width: int, height: int, side: str) -> None:
+        if (width, height) != self.size:
+            raise SlamError(
+                f"The {side} image is {width}×{height}, but the calibration is for another resolution, "
+                f"{self.width}×{self.height}. Use the calibration that belongs to these images, or set the "
+                "camera to that resolution."
+            )
+
     def contains(self, pixels: Array) -> Array:
         u, v = pixels[..., 0], pixels[..., 1]
         return (u >= -0.5) & (u <= self.width - 0.5) & (v >= -0.5) & (v <= self.height - 0.5)
@@ -96,11 +104,12 @@ class StereoCalibration:
         return self.is_parallel and left.is_ideal and right.is_ideal and alike
 
     def with_image_size(self, width: int, height: int) -> "StereoCalibration":
-        """Fill in the size where the file stated none. A stated size stays."""
+        """Check the left image's size against the stated one, or fill it in where there is none."""
         if self.left.width and self.right.width:
+            self.left.check_size(width, height, "left")
             return self
         for lens in (self.left.lens, self.right.lens):
-            if max(abs(lens.cx / width - 0.5), abs(lens.cy / height - 0.5)) > 0.22:
+            if abs(lens.cx - width / 2) > 0.22 * width or abs(lens.cy - height / 2) > 0.22 * height:
                 raise SlamError(
                     f"The images are {width}×{height}, but the calibration's principal point ({lens.cx:.0f}, "
                     f"{lens.cy:.0f}) suggests another resolution, about {2 * lens.cx:.0f}×{2 * lens.cy:.0f}. "

@@ -33,6 +33,8 @@ def _lens(tree: Any) -> lenses.Lens:
     if name == "ucm":
         return lenses.ExtendedUnified(fx, fy, cx, cy, (fields.number(values, "alpha"), 1.0))
     model = lenses.Rational if name == "pinhole-radtan8" else fields.lens_model(name)
+    if model is lenses.Lens and name != "pinhole":
+        raise SlamError(f"'camera_type' is '{name}'. Name the lens model.")
     return model(fx, fy, cx, cy, tuple(fields.number(values, key) for key in model.coefficient_names))
 
 

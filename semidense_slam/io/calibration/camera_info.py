@@ -123,9 +123,8 @@ def _camera(tree: Tree, side: str, rectified: bool) -> Camera:
     if rectified:
         lens = fields.lens_from_matrix(lenses.Lens, matrix, np.zeros(0))
     else:
-        model = fields.lens_model(tree.get("distortion_model", "plumb_bob"))
         coefficients = fields.numbers(tree, "distortion_coefficients", 0, 2, 4, 5, 8, 12, 14)
-        lens = fields.lens_from_matrix(model, matrix, coefficients)
+        lens = fields.lens_from_matrix(fields.distortion_model(tree, coefficients), matrix, coefficients)
     size = fields.whole(fields.number(tree, "image_width"), fields.number(tree, "image_height"))
     return _cropped_and_binned(Camera(lens, *size), tree)
 

@@ -34,6 +34,16 @@ def lens_model(name: Any) -> type[lenses.Lens]:
     return _MODELS[key]
 
 
+def distortion_model(tree: Tree, coefficients: Array) -> type[lenses.Lens]:
+    """The model that a ROS or OpenCV calibration names, or else implies."""
+    if not tree.get("distortion_model") and len(coefficients) == 4 and coefficients.any():
+        raise SlamError(
+            "Four distortion coefficients fit both cv::fisheye and the ordinary model. Add "
+            "'distortion_model: equidistant' or 'distortion_model: plumb_bob' to the file."
+        )
+    return lens_model(tree.get("distortion_model") or "plumb_bob")
+
+
 def lens_from_matrix(model: type[lenses.Lens], K: Array, coefficients: Array) -> lenses.Lens:
     (fx, skew, cx), (below, fy, cy), last_row = K.reshape(3, -1)[:, :3].tolist()
     if fx and (below or last_row != [0, 0, 1]):

@@ -29,8 +29,8 @@ def read_calibration(
     Formats with a file for each camera take the left one first, unless the names say which is which.
     `cameras` chooses the pair in a file that has more: KITTI's colour cameras are (2, 3). ROS, OpenCV and
     KITTI raw files describe both the raw and the rectified images; `rectified` chooses, and by default only
-    KITTI's count as rectified. `image_size` (width, height) stands in where the file states none, and tells
-    KITTI's `_extract` drives from its `_sync` ones.
+    KITTI's count as rectified. `image_size` (width, height) of the left image is checked against the file's,
+    stands in where it states none, and tells KITTI's `_extract` drives from its `_sync` ones.
     """
     files = [Path(path) for path in ([paths] if isinstance(paths, Path | str) else paths)]
     if not files:
@@ -40,7 +40,8 @@ def read_calibration(
         files.reverse()
     if len(files) == 1 and files[0].suffix.lower() == ".npz":
         with _naming(files):
-            return read_tables(files[0])
+            calibration = read_tables(files[0])
+            return calibration.with_image_size(*image_size) if image_size else calibration
     formats, trees = zip(*map(_parse, files), strict=True)
     with _naming(files):
         _check_count(formats)
@@ -65,6 +66,8 @@ def _parse(file: Path) -> tuple[str, Tree]:
     if file.suffix.lower() == ".npz":
         raise SlamError(f"{file}: look-up tables are a whole calibration. Give no other file with them.")
     text = read_text(file, MAX_YAML_BYTES)
+    if not text.strip():
+        raise SlamError(f"{file}: the file is empty. Save the calibration again.")
     if kitti.is_kitti(text):
         with _naming([file]):
             labelled = kitti.parse(text)
@@ -93,7 +96,7 @@ def _parse(file: Path) -> tuple[str, Tree]:
 def _json(text: str) -> Any:
     """None if it is none: the YAML reader, which also takes comments, then has the last word."""
     try:
-        return json.loads(text)
+        return json.loads(re.sub(r"(?m)^[ \t]*//.*", "", text))
     except (ValueError, RecursionError):
         return None
 

@@ -23,7 +23,7 @@ _LINE = re.compile(r"([A-Za-z_]\w*)?\s*:?(.*)")
 
 
 def is_kitti(text: str) -> bool:
-    return bool(_MATRIX_LINE.search(text)) and not re.search(r"^\s*data\s*:|^\s*[<{]", text, re.M)
+    return bool(_MATRIX_LINE.search(text)) and not re.search(r"^[ \t]*(data *:|[<{])", text, re.M)
 
 
 def parse(text: str) -> dict[str, str]:

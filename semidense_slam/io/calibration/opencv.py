@@ -79,12 +79,7 @@ def _lens(tree: Tree, index: int) -> lenses.Lens:
     K, D = fields.numbers(tree, key(_MATRICES), 9), fields.numbers(tree, key(_DISTORTIONS), 4, 5, 8, 12, 14)
     if f"xi{index}" in tree:
         return fields.lens_from_matrix(lenses.Omnidirectional, K, np.r_[fields.number(tree, f"xi{index}"), D])
-    if len(D) == 4 and D.any() and "distortion_model" not in tree:
-        raise SlamError(
-            "Four distortion coefficients fit both cv::fisheye and the ordinary model. Add "
-            "'distortion_model: equidistant' or 'distortion_model: plumb_bob' to the file."
-        )
-    return fields.lens_from_matrix(fields.lens_model(tree.get("distortion_model", "plumb_bob")), K, D)
+    return fields.lens_from_matrix(fields.distortion_model(tree, D), K, D)
 
 
 def _unit_m(tree: Tree, baseline: float) -> float:
@@ -94,7 +89,7 @@ def _unit_m(tree: Tree, baseline: float) -> float:
             f"The baseline is {baseline:.5g}, too long for metres: it is probably in millimetres, but "
             "OpenCV doesn't record the unit. Add the line 'length_unit: mm' (or cm) to the file."
         )
-    unit = str(tree.get("length_unit", "m"))
+    unit = str(tree.get("length_unit", "m")).lower()
     if unit not in _METRES:
         raise SlamError(f"'length_unit' is '{unit:.20}', but must be m, cm or mm.")
     return _METRES[unit]

@@ -152,7 +152,7 @@ def test_every_format_gives_the_same_rig_however_it_was_saved(read, name, saved)
     ids=["kitti", "no labels", "no colons", "ros", "opencv", "kitti-raw"],
 )
 def test_rectified_images_use_the_projection_matrices(read, texts, saved):
-    calibration = read(texts, SAVED[saved], rectified=True)
+    calibration = read(texts, SAVED[saved], None, rectified=True)
     assert calibration.is_rectified
     assert np.allclose(calibration.left.lens.matrix, P1[:, :3])
     assert calibration.baseline_m == pytest.approx(se3.distance_m(T_LEFT_RIGHT))
@@ -194,7 +194,9 @@ def test_file_names_that_say_the_side_settle_the_order(tmp_path):
         ([KITTI + f"P1: {line(P1)}"], "twice"),
         ([KITTI.splitlines()[0]], "Cameras 0 and 1 are needed"),
         (["mode: slam"], "no calibration in a known format"),
-        ([""], "no calibration in a known format"),
+        ([""], "empty"),
+        ([basalt().replace("pinhole-radtan8", "")], "Name the lens model"),
+        ([ros(0).replace("752", "640"), ros(1)], "another resolution"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
