@@ -68,10 +68,10 @@ class Chain:
             self._follow(edges)
         return vertex
 
-    def eliminate_settled(self) -> None:
-        """Eliminate the vertices that are not kept and that the mapper can no longer refine."""
+    def eliminate_settled(self, unoptimized: int) -> None:
+        """Eliminate the vertices that are not kept, well before the first that still awaits optimisation."""
         graph = self._graph
-        while self._settled < graph.size - REFINED_KEYFRAMES:
+        while self._settled < unoptimized - REFINED_KEYFRAMES:
             if self._settled in graph.neighbours and not graph.rows["kept"][self._settled]:
                 graph.eliminate(self._settled)
             self._settled += 1

@@ -25,12 +25,10 @@ _MAX_REMOVALS = 5  # in one optimisation
 class LoopCloser:
     """Its schedule counts keyframes and never time, so the result does not depend on the machine."""
 
-    def __init__(
-        self, rig: StereoRig, graph: PoseGraph, store: Store, config: GraphConfig, localize: bool
-    ) -> None:
+    def __init__(self, rig: StereoRig, graph: PoseGraph, store: Store, config: GraphConfig) -> None:
         self._graph, self._config = graph, config
         self._search = LoopSearch(graph, store, config)
-        self._judge = LoopJudge(graph, config.max_drift, trust_first=localize)
+        self._judge = LoopJudge(graph, config.max_drift)
         self._first = self._optimized = graph.size
         self._searched: int | None = None
         self._misses = _KNOWN_PLACE_SEARCHES
@@ -51,6 +49,10 @@ class LoopCloser:
     @property
     def is_in_known_place(self) -> bool:
         return self._misses < _KNOWN_PLACE_SEARCHES
+
+    @property
+    def first_unoptimized(self) -> int:
+        return min(self._unoptimized, default=self._graph.size)
 
     def remember(self, vertex: int, features: Array) -> None:
         self._search.places.add(vertex, features)

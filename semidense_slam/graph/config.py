@@ -17,7 +17,7 @@ class GraphConfig(ParameterGroup):
         0.1, "The largest correction that a loop may make, as a share of its length.", 0.0, 10.0
     )
     keyframe_spacing: float = parameter(
-        0.15,
+        0.2,
         "The map keeps a keyframe if no other is this near: distance as a share of the scene's depth and "
         "angle in radians, combined. 0 keeps all.",
         0.0,

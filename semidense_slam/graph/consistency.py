@@ -2,6 +2,7 @@
 
 Two places can look the same. So a loop that would move the map needs a second one that confirms it, and must
 ask for no more correction than odometry could have drifted along the shortest path between its ends.
+One loop is enough to join two segments: that bends nothing, and more loops can undo it.
 """
 
 import heapq
@@ -19,9 +20,8 @@ SAME_POSE = 0.03  # the `PoseGraph.discrepancy` up to which two estimates mean t
 
 
 class LoopJudge:
-    def __init__(self, graph: PoseGraph, max_drift: float, trust_first: bool) -> None:
-        """With `trust_first`, one loop is enough to place a segment."""
-        self._graph, self._max_drift, self._trust_first = graph, max_drift, trust_first
+    def __init__(self, graph: PoseGraph, max_drift: float) -> None:
+        self._graph, self._max_drift = graph, max_drift
         self._pending: list[Edge] = []
         self.overruled = 0  # loop edges that were removed in favour of more others
 
@@ -41,17 +41,17 @@ class LoopJudge:
     def _admit(self, edge: Edge) -> list[Edge]:
         graph = self._graph
         self._pending = [other for other in self._pending if edge.target - other.target < REFINED_KEYFRAMES]
-        tied = graph.is_tied(*edge.pair)
-        if tied and graph.discrepancy(edge) <= SAME_POSE:
+        if not graph.is_tied(*edge.pair):
+            graph.merge(edge)
+        if graph.discrepancy(edge) <= SAME_POSE:
             graph.add_edge(edge)
             return [edge]
         group = [*(other for other in self._pending if self._agree(edge, other)), edge]
-        confirmed = group[0].target != edge.target or (self._trust_first and not tied)
-        if not (confirmed and (not tied or self._make_way(edge, len(group)))):
+        if group[0].target == edge.target or not self._make_way(edge, len(group)):
             self._pending.append(edge)
             return []
         self._pending.clear()
-        if not graph.is_tied(*edge.pair):
+        if not graph.is_tied(*edge.pair):  # the loops that made way had joined two segments wrongly
             graph.merge(edge)
         for member in group:
             # These must pull the whole loop shut, which the robust kernel would not let them.

@@ -52,7 +52,7 @@ class KeyframeGraph:
         self._cloud = MapCloud(self._store)
         self._closer = None
         if close_loops or localize:
-            self._closer = LoopCloser(rig, self._graph, self._store, config, localize)
+            self._closer = LoopCloser(rig, self._graph, self._store, config)
         self._last_kept: int | None = None
         self._saved_ns = 0
         self.revision = 0  # changes when the map does
@@ -74,7 +74,7 @@ class KeyframeGraph:
         searched = time.perf_counter()
         if self._closer:
             self._closer.optimize_if_due()
-        self._chain.eliminate_settled()
+        self._chain.eliminate_settled(self._closer.first_unoptimized if self._closer else vertex + 1)
         optimized = time.perf_counter()
         if not self._localize:
             if self._is_new(vertex):
@@ -108,7 +108,7 @@ class KeyframeGraph:
 
     @property
     def keyframe_count(self) -> int:
-        return len(self._graph.neighbours)
+        return int(self._graph.rows["kept"].sum())
 
     @property
     def loop_closures(self) -> int:
@@ -119,10 +119,12 @@ class KeyframeGraph:
         return self._chain.trajectory()
 
     def vertices(self) -> dict[int, Pose]:
-        return self._poses(list(self._graph.neighbours))
+        """The kept keyframes."""
+        return self._poses(np.flatnonzero(self._graph.rows["kept"]).tolist())
 
     def edges(self) -> list[Edge]:
-        edges = list(self._graph.edges.values())
+        """Between the `vertices`."""
+        edges = list(self._graph.reduced().edges.values())
         errors = edge_errors(self._graph.poses, edges).tolist()
         return [replace(edge, error=error) for edge, error in zip(edges, errors, strict=True)]
 

@@ -1,5 +1,6 @@
 """The search for constraints: by distance, as in the paper, and by appearance."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +16,7 @@ from semidense_slam.graph.pose_graph import PoseGraph
 from semidense_slam.graph.store import Store
 from semidense_slam.graph.views import FEATURE_DTYPE
 from semidense_slam.mapping.alignment import Alignment, align
-from semidense_slam.mapping.pyramid import Pyramid, build_pyramid
+from semidense_slam.mapping.pyramid import Level, Pyramid, build_pyramid
 from semidense_slam.values import Keyframe
 
 _PLACES_TRIED = 3
@@ -23,14 +24,15 @@ _MIN_VOTES = 3.0
 _SURE_VOTES = 12.0  # chance alone gives fewer
 _MAX_PLACE_DISTANCE = 0.7  # in scene depths; direct alignment is unreliable from further away
 _MAX_PLACE_ANGLE_RAD = 0.8
-_MIN_OVERLAP = 0.3
+_MIN_OVERLAP = 0.15
 _MIN_CORRELATION = 0.7
-_MIN_DEPTH_AGREEMENT = 0.8
-_MAX_DISAGREEMENT = 0.005  # between the two directions, as a `PoseGraph.discrepancy`
+_MIN_DEPTH_AGREEMENT = 0.75
+_MAX_DISAGREEMENT = 0.02  # between the two directions, as a `PoseGraph.discrepancy`
+_USUAL_DISAGREEMENT = 0.002
+_HIDDEN_RATIO = 1.25  # a point is hidden if it is this many times as far as the surface before it
 _CLOSE_START_LEVEL = 1  # the coarsest pyramid level needed while loops keep the pose within a pixel or two
+_FEATURE_START_LEVEL = 3
 _CACHED_PYRAMIDS = 2
-_WEIGHT = 0.5
-_POWER = 2
 
 
 class Query:
@@ -95,29 +97,29 @@ class LoopSearch:
                 prior is not None
                 and se3.distance_m(prior) <= _MAX_PLACE_DISTANCE * graph.rows["depth_m"][query.vertex]
                 and prior[2, 2] >= np.cos(_MAX_PLACE_ANGLE_RAD)
-                and (edge := self._measure(other, query, prior))
+                and (edge := self._measure(other, query, prior, _FEATURE_START_LEVEL))
             ):
                 edges.append(edge)
         return edges
 
-    def _measure(
-        self, other: int, query: Query, T_other_query: Pose, level: int | None = None
-    ) -> Edge | None:
-        """Align both ways from the same start; the loop is the mean, if the two agree."""
+    def _measure(self, other: int, query: Query, T_other_query: Pose, level: int | None) -> Edge | None:
+        """Align there and back; the loop is the mean, if the two agree."""
         pyramid = self._pyramid(query.rig, other)
-        there = align(pyramid, query.pyramid, T_other_query, coarsest_level=level)
-        if not _is_good(there):
+        there = _aligned(pyramid, query.pyramid, T_other_query, level)
+        back = there and _aligned(
+            query.pyramid, pyramid, se3.inverse(there.T_source_target), _CLOSE_START_LEVEL
+        )
+        if not (there and back):
             return None
-        back = align(query.pyramid, pyramid, se3.inverse(T_other_query), coarsest_level=level)
         forward = Edge(other, query.vertex, there.T_source_target, there.information, True, True)
         backward = Edge(query.vertex, other, back.T_source_target, back.information, True, True)
         backward = backward.towards(query.vertex)
-        if (
-            not _is_good(back)
-            or self._graph.discrepancy(forward, backward.T_source_target) > _MAX_DISAGREEMENT
-        ):
+        disagreement = self._graph.discrepancy(forward, backward.T_source_target)
+        if disagreement > _MAX_DISAGREEMENT:
             return None
-        return forward.fused(backward).weighted(_WEIGHT / max(there.error, back.error, 1) ** _POWER)
+        # Against rendered truth, the sum of both then overstates its error as much as the mapper's edges do.
+        doubt = max(there.error, back.error, 1) * max(disagreement / _USUAL_DISAGREEMENT, 1)
+        return forward.fused(backward).weighted(doubt**-2)
 
     def _pyramid(self, rig: StereoRig, vertex: int) -> Pyramid:
         pyramid = self._pyramids.pop(vertex, None) or build_pyramid(rig, *self._store.view(vertex).unpack())
@@ -125,10 +127,33 @@ class LoopSearch:
         return pyramid
 
 
-def _is_good(result: Alignment) -> bool:
-    return (
+def _aligned(source: Pyramid, target: Pyramid, T_source_target: Pose, level: int | None) -> Alignment | None:
+    """The alignment of the source's points that nothing hides from the target, if it is a good one."""
+    T_target_source = se3.inverse(T_source_target).astype(np.float32)
+    source = source if level is None else source[: level + 1]
+    coarse = target[min(2, len(target) - 1)]  # where depth has few gaps
+    visible = tuple(_without_hidden(entry, coarse, T_target_source) for entry in source)
+    result = align(visible, target, T_source_target)
+    is_good = (
         result.converged
-        and result.overlap >= _MIN_OVERLAP
+        and result.overlap * len(visible[0].points) >= _MIN_OVERLAP * len(source[0].points)
         and result.correlation >= _MIN_CORRELATION
         and result.depth_agreement >= _MIN_DEPTH_AGREEMENT
     )
+    return result if is_good else None
+
+
+def _without_hidden(source: Level, target: Level, T_target_source: Pose) -> Level:
+    x, y, inverse_depth = source.points.T[:3]
+    x, y, z = T_target_source[:3] @ np.array([x, y, np.ones_like(x), inverse_depth])
+    z = np.maximum(z, 1e-3)
+    fx, fy, cx, cy, _ = target.intrinsics
+    pixels = (fy * y / z + cy + 0.5).astype(int), (fx * x / z + cx + 0.5).astype(int)
+    index = np.ravel_multi_index(pixels, target.image.shape, mode="clip")
+    is_outside = index != pixels[0] * target.image.shape[1] + pixels[1]
+    # Where the target has no depth at all, something blank or too near for stereo is in the way.
+    seen = target.depth.inverse_depth.take(index)
+    is_visible = is_outside | ((seen > 0) & (seen * z <= _HIDDEN_RATIO * inverse_depth))
+    visible = replace(source)
+    vars(visible)["points"] = source.points[is_visible]  # in place of the cached selection
+    return visible

@@ -184,8 +184,19 @@ class PoseGraph:
                 for older in np.argsort(-weights[:newer], kind="stable")[:2]:
                     joined = inward[older].then(edge.towards(edge.source))
                     self.add_edge(joined.weighted(weights[older] + weights[newer]))
-        shares = np.array([edge.T_source_target for edge in inward]) * weights[:, None, None]
-        self._eliminated.append((vertex, [edge.source for edge in inward], shares))
+        neighbours = [edge.source for edge in inward]
+        shares = np.linalg.solve(self.poses[neighbours], self.poses[[vertex]]) * weights[:, None, None]
+        self._eliminated.append((vertex, neighbours, shares))
+
+    def reduced(self) -> "PoseGraph":
+        """A copy in which all vertices that are not kept are eliminated."""
+        other = PoseGraph()
+        other._rows, other.size, other.first_free = self._rows, self.size, self.first_free
+        other.edges = dict(self.edges)
+        other.neighbours = {vertex: dict(edges) for vertex, edges in self.neighbours.items()}
+        for vertex in sorted(self.neighbours.keys() - np.flatnonzero(self.rows["kept"]).tolist()):
+            other.eliminate(vertex)
+        return other
 
     def all_poses(self) -> Array:
         """T_map_cam by vertex, where each eliminated one follows the neighbours that it had.
