@@ -12,9 +12,66 @@ import numpy as np
 from semidense_slam.arrays import Array, Pose
 from semidense_slam.kernels import inline, kernel
 from semidense_slam.kernels.linalg import factorize, pose_jacobian, solve, warp
+from semidense_slam.mapping.disparity_bias import TERMS, bias_px, bias_terms
 
 _CAUCHY_SQUARES = 3.0
 _POINT_ITERATIONS = 2
+
+
+@kernel
+def eliminate_points(
+    starts: Array, views: Array, observations: Array, T_view_host: Array, rig: tuple, bias: Array
+) -> tuple[Array, Array]:
+    """The Hessian and gradient for steps exp(step) @ T_view_world of each view, then of the disparity bias."""
+    fx, fy, cx, cy, baseline = rig
+    size = 6 * len(T_view_host) + TERMS
+    hessian, gradient, cross = np.zeros((size, size)), np.zeros(size), np.zeros((3, size))
+    own, shift, column = np.empty((3, 3)), np.empty(3), np.empty(3)
+    observations = observations.copy()
+    for seen in observations:
+        seen[2] += bias_px(seen[0], rig, bias)
+        seen[3], seen[6] = math.sqrt(seen[3]), math.sqrt(seen[6])  # the weights become their Cholesky factor
+        seen[4] /= seen[3]
+        seen[5] = math.sqrt(max(seen[5] - seen[4] ** 2, 0.0))
+    for index in range(len(starts) - 1):
+        first, end = starts[index], starts[index + 1]
+        host = observations[first]
+        point = (host[0] - cx) / fx, (host[1] - cy) / fy, host[2] / (fx * baseline)
+        for iteration in range(_POINT_ITERATIONS + 1):
+            for k in range(3):
+                shift[k] = own[k, 0] = own[k, 1] = own[k, 2] = 0.0
+                own[k, k] = 1e-3
+            for i in range(first, end):
+                T, seen = T_view_host[views[i], views[first]], observations[i]
+                warped, r, factors = _observe(point, T, seen, rig)
+                j0, j1 = _point_jacobian(T, warped, factors[0]), _point_jacobian(T, warped, factors[1])
+                j2 = _point_jacobian(T, warped, factors[2])
+                for k in range(3):
+                    shift[k] += j0[k] * r[0] + j1[k] * r[1] + j2[k] * r[2]
+                    for m in range(k + 1):
+                        own[k, m] += j0[k] * j0[m] + j1[k] * j1[m] + j2[k] * j2[m]
+                if iteration == _POINT_ITERATIONS:
+                    system = hessian, gradient, cross
+                    by_pose = _add_pose(system, 6 * views[i], warped, r, factors, (j0, j1, j2))
+                    terms, scale = bias_terms(seen[0], rig), -factors[2][2] / (fx * baseline)
+                    _add_bias(system, 6 * views[i], terms, scale, r[2], by_pose, j2)
+            factorize(own, 3)
+            solve(own, shift, 3)
+            point = point[0] - shift[0], point[1] - shift[1], point[2] - shift[2]
+        low, high = 6 * views[first], 6 * views[end - 1] + 6
+        for row in range(high - low + TERMS - 1, -1, -1):  # the Schur complement, which also clears `cross`
+            at = np.uint64(low + row if row < high - low else size - TERMS + row - high + low)
+            column[0], column[1], column[2] = cross[0, at], cross[1, at], cross[2, at]
+            gradient[at] -= column[0] * shift[0] + column[1] * shift[1] + column[2] * shift[2]
+            solve(own, column, 3)
+            a, b, c = column[0], column[1], column[2]
+            for m in range(np.uint64(low), at + np.uint64(1)):
+                hessian[at, m] -= a * cross[0, m] + b * cross[1, m] + c * cross[2, m]
+            cross[0, at] = cross[1, at] = cross[2, at] = 0.0
+    for row in range(size):
+        for m in range(row):
+            hessian[m, row] = hessian[row, m]
+    return hessian, gradient
 
 
 @inline
@@ -26,12 +83,8 @@ def _observe(point: tuple, T: Pose, seen: Array, rig: tuple) -> tuple:
     a, b, c, d = seen[3], seen[4], seen[5], seen[6]
     r0, r1, r2 = a * ru + b * rv, c * rv, d * rd
     root = 1 / math.sqrt(1 + (r0 * r0 + r1 * r1 + r2 * r2) / _CAUCHY_SQUARES) if ratio > 0 else 0.0
-    factors = (
-        (root * a * fx, root * b * fy, 0.0),
-        (0.0, root * c * fy, 0.0),
-        (0.0, 0.0, root * d * fx * baseline),
-    )
-    return (x, y, rho, ratio), (root * r0, root * r1, root * r2), factors
+    a, b, c, d = root * a * fx, root * b * fy, root * c * fy, root * d * fx * baseline
+    return (x, y, rho, ratio), (root * r0, root * r1, root * r2), ((a, b, 0.0), (0.0, c, 0.0), (0.0, 0.0, d))
 
 
 @inline
@@ -45,87 +98,34 @@ def _point_jacobian(T: Pose, warped: tuple, factors: tuple) -> tuple:
     )
 
 
-@kernel
-def eliminate_points(
-    starts: Array, views: Array, observations: Array, T_view_host: Array, rig: tuple
-) -> tuple:
-    """The Hessian and gradient for steps exp(step) @ T_view_world. Overwrites the weights with their roots."""
-    fx, fy, cx, cy, baseline = rig
-    size = 6 * len(T_view_host) + 1
-    hessian, gradient = np.zeros((size, size)), np.zeros(size)
-    own, shift, column = np.empty((3, 3)), np.empty(3), np.empty(3)
-    cross = np.empty((3, size))
-    for seen in observations:
-        seen[3], seen[6] = math.sqrt(seen[3]), math.sqrt(seen[6])
-        seen[4] /= seen[3]
-        seen[5] = math.sqrt(max(seen[5] - seen[4] ** 2, 0.0))
-    for index in range(len(starts) - 1):
-        first, end = starts[index], starts[index + 1]
-        host = observations[first]
-        point = (host[0] - cx) / fx, (host[1] - cy) / fy, host[2] / (fx * baseline)
-        low, high = 6 * views[first], 6 * views[end - 1] + 6
-        for k in range(3):
-            cross[k, size - 1] = 0.0
-            for m in range(low, high):
-                cross[k, np.uint64(m)] = 0.0
-        for iteration in range(_POINT_ITERATIONS + 1):
-            for k in range(3):
-                shift[k] = own[k, 0] = own[k, 1] = own[k, 2] = 0.0
-                own[k, k] = 1e-3
-            for i in range(first, end):
-                T = T_view_host[views[i], views[first]]
-                warped, residuals, factors = _observe(point, T, observations[i], rig)
-                j0, j1 = _point_jacobian(T, warped, factors[0]), _point_jacobian(T, warped, factors[1])
-                j2 = _point_jacobian(T, warped, factors[2])
-                for k in range(3):
-                    shift[k] += j0[k] * residuals[0] + j1[k] * residuals[1] + j2[k] * residuals[2]
-                    for m in range(k + 1):
-                        own[k, m] += j0[k] * j0[m] + j1[k] * j1[m] + j2[k] * j2[m]
-                if iteration == _POINT_ITERATIONS:
-                    _add_view(
-                        hessian, gradient, cross, 6 * views[i], warped, residuals, factors, (j0, j1, j2)
-                    )
-                    by_offset = -factors[2][2] / (fx * baseline)
-                    hessian[-1, -1] += by_offset * by_offset
-                    gradient[-1] += by_offset * residuals[2]
-                    by_pose = pose_jacobian(warped[0], warped[1], warped[2], *factors[2])
-                    for k in range(6):
-                        hessian[-1, 6 * views[i] + k] += by_offset * by_pose[k]
-                    for k in range(3):
-                        cross[k, -1] += by_offset * j2[k]
-            factorize(own, 3)
-            solve(own, shift, 3)
-            point = point[0] - shift[0], point[1] - shift[1], point[2] - shift[2]
-        for row in range(np.uint64(low), np.uint64(high)):
-            column[0], column[1], column[2] = cross[0, row], cross[1, row], cross[2, row]
-            gradient[row] -= column[0] * shift[0] + column[1] * shift[1] + column[2] * shift[2]
-            solve(own, column, 3)
-            a, b, c = column[0], column[1], column[2]
-            for m in range(np.uint64(low), row + np.uint64(1)):
-                hessian[row, m] -= a * cross[0, m] + b * cross[1, m] + c * cross[2, m]
-        column[0], column[1], column[2] = cross[0, -1], cross[1, -1], cross[2, -1]
-        gradient[-1] -= column[0] * shift[0] + column[1] * shift[1] + column[2] * shift[2]
-        solve(own, column, 3)
-        for m in range(low, high + 1):
-            at = m if m < high else size - 1
-            hessian[-1, at] -= column[0] * cross[0, at] + column[1] * cross[1, at] + column[2] * cross[2, at]
-    for row in range(size):
-        for m in range(row):
-            hessian[m, row] = hessian[row, m]
-    return hessian, gradient
-
-
 @inline
-def _add_view(
-    hessian: Array, gradient: Array, cross: Array, at: int, warped: tuple, r: tuple, factors: tuple, j: tuple
-) -> None:
-    x, y, rho, _ = warped
+def _add_pose(system: tuple, at: int, warped: tuple, r: tuple, factors: tuple, by_point: tuple) -> tuple:
+    """Add an observation's rows for its view. Gives the disparity residual's derivative by the pose."""
+    (hessian, gradient, cross), (x, y, rho, _) = system, warped
     p0, p1 = pose_jacobian(x, y, rho, *factors[0]), pose_jacobian(x, y, rho, *factors[1])
     p2 = pose_jacobian(x, y, rho, *factors[2])
     for k in range(6):
         row = np.uint64(at + k)
         gradient[row] += p0[k] * r[0] + p1[k] * r[1] + p2[k] * r[2]
         for m in range(3):
-            cross[m, row] = p0[k] * j[0][m] + p1[k] * j[1][m] + p2[k] * j[2][m]
+            cross[m, row] = p0[k] * by_point[0][m] + p1[k] * by_point[1][m] + p2[k] * by_point[2][m]
         for m in range(6):
             hessian[row, np.uint64(at + m)] += p0[k] * p0[m] + p1[k] * p1[m] + p2[k] * p2[m]
+    return p2
+
+
+@inline
+def _add_bias(
+    system: tuple, at: int, terms: tuple, scale: float, r: float, by_pose: tuple, by_point: tuple
+) -> None:
+    hessian, gradient, cross = system
+    first = len(gradient) - TERMS
+    for k in range(TERMS):
+        row, derivative = np.uint64(first + k), scale * terms[k]
+        gradient[row] += derivative * r
+        for m in range(3):
+            cross[m, row] += derivative * by_point[m]
+        for m in range(6):
+            hessian[row, np.uint64(at + m)] += derivative * by_pose[m]
+        for m in range(TERMS):
+            hessian[row, np.uint64(first + m)] += derivative * scale * terms[m]

@@ -19,15 +19,15 @@ class MappingConfig(ParameterGroup):
     window_keyframes: int = parameter(
         10, "Keyframes that are refined jointly with their feature tracks; 0 is the paper's method.", 0, 40
     )
-    disparity_offset_sigma_px: float = parameter(
+    disparity_bias_sigma_px: float = parameter(
         0.15,
-        "How far the calibration's zero disparity may be off; the window estimates the offset.",
+        "Likely disparity error of the calibration, which the window estimates.",
         0.0,
         5.0,
     )
-    disparity_offset_drift_px: float = parameter(
+    disparity_bias_drift_px: float = parameter(
         0.002,
-        "How far that offset may wander from one keyframe to the next. 0 in both holds it at 0.",
+        "How far that error may wander from one keyframe to the next. 0 in both holds it at 0.",
         0.0,
         1.0,
     )

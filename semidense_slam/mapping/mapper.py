@@ -31,13 +31,13 @@ class KeyframeMapper:
         left, right = self._rig.checked(candidate.left), self._rig.checked(candidate.right)
         previous = self._previous
         constraints: tuple[Constraint, ...] = ()
-        offset_px = self._window.disparity_offset_px if self._window else 0.0
+        bias = self._window.bias.coefficients if self._window else None
         if previous is None or previous.segment != candidate.segment:
-            depth = self._stereo.match(left, right, dense=True, offset_px=offset_px)
+            depth = self._stereo.match(left, right, dense=True, bias=bias)
             if self._window:
                 self._window.restart(candidate.stamp_ns, candidate.tracks)
         else:
-            stereo = self._stereo.match(left, right, offset_px=offset_px)
+            stereo = self._stereo.match(left, right, bias=bias)
             constraints, brightness = self._measure_motion(previous, candidate, stereo)
             carried = propagate(self._rig, previous, left, se3.inverse(constraints[-1].T_from_to), brightness)
             depth = fuse(stereo, carried, self._stereo.gradient_pixels(left))

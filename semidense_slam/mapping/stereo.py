@@ -9,6 +9,7 @@ from semidense_slam.kernels import kernel, simd
 from semidense_slam.mapping import elas
 from semidense_slam.mapping.block_matching import CELL, MAX_VALUE, RADIUS, match_cells
 from semidense_slam.mapping.config import MappingConfig
+from semidense_slam.mapping.disparity_bias import TERMS
 from semidense_slam.mapping.subpixel import fit_pixels
 from semidense_slam.values import DepthMap
 
@@ -31,8 +32,8 @@ class StereoMatcher:
         """Non-zero where a semi-dense map should have depth."""
         return _strong_gradient(image, self._left_valid, self._config.min_gradient)
 
-    def match(self, left: Image, right: Image, dense: bool = False, offset_px: float = 0.0) -> DepthMap:
-        """Depth at the gradient pixels or, if `dense`, also between them. `offset_px` corrects disparities."""
+    def match(self, left: Image, right: Image, dense: bool = False, bias: Array | None = None) -> DepthMap:
+        """Depth at the gradient pixels or, if `dense`, also between them. See `disparity_bias` for `bias`."""
         left, right = self._rig.checked(left), self._rig.checked(right)
         gain = _contrast(left) / _contrast(right)
         left_edges, left_details = _prefilter(left, 1.0)
@@ -48,7 +49,8 @@ class StereoMatcher:
             )
             cells[row[hidden], column[hidden]] = -1
         _remove_speckles(cells, _SPECKLE_CELLS, step_px=1.5)
-        disparity, variance = fit_pixels(left_details, right_details, gain, cells, wanted, offset_px)
+        correction = self._rig.intrinsics, np.zeros(TERMS) if bias is None else bias
+        disparity, variance = fit_pixels(left_details, right_details, gain, cells, wanted, *correction)
         if dense:
             filled = elas.densify(left_edges, right_edges, disparity, variance)
             _remove_speckles(filled, _SPECKLE_PIXELS, step_px=1.0)

@@ -8,6 +8,7 @@ import numpy as np
 from semidense_slam.arrays import Array, Image
 from semidense_slam.kernels import inline, kernel, simd
 from semidense_slam.mapping.block_matching import CELL
+from semidense_slam.mapping.disparity_bias import bias_px
 
 _BLOCK_VARIANCE_PX2 = 0.45**2  # of the 15 × 15 match, which weak texture leans on
 _FLOOR_PX2 = 0.08**2  # what lens models and interpolation leave
@@ -66,7 +67,7 @@ def _fit(sums: tuple, block: float) -> tuple:
 
 @kernel
 def fit_pixels(
-    left: Array, right: Array, gain: float, cells: Array, wanted: Image, offset: float
+    left: Array, right: Array, gain: float, cells: Array, wanted: Image, rig: tuple, bias: Array
 ) -> tuple[Array, Array]:
     """Disparity and variance at the wanted pixels of the matched cells, else 0. The images are high-passed, in 1/49 grey levels."""
     width = left.shape[1]
@@ -77,6 +78,7 @@ def fit_pixels(
             if block < 0:
                 continue
             whole, at = int(block), row * CELL * width + column * CELL
+            offset = bias_px(column * CELL + 1, rig, bias)
             start = at - 2 * width - 2
             sums = _products(left, right, gain, start, whole)
             for k in range(1, 5):

@@ -11,6 +11,7 @@ from semidense_slam.geometry import se3
 from semidense_slam.geometry.rig import StereoRig
 from semidense_slam.mapping.bundle import eliminate_points
 from semidense_slam.mapping.config import MappingConfig
+from semidense_slam.mapping.disparity_bias import TERMS, BiasFilter
 from semidense_slam.values import Constraint
 
 _MAX_ITERATIONS = 4
@@ -19,7 +20,6 @@ _SETTLED = (
 )
 _FIXED_SHARE = 0.3  # the oldest views of a full window hold what the tracks that left it had to say
 _LINK_CAUCHY_SQUARES = 12.0
-_OFFSET_DOUBT = 50.0  # windows overlap, and on real images scatter several times more than they claim
 
 
 @dataclass
@@ -32,17 +32,9 @@ class _View:
 
 
 class Window:
-    """Also finds `disparity_offset_px`, which stereo misses where the cameras' relative yaw is a little off.
-
-    A tenth of a pixel is a scale error of 0.3 % in a street. Motion reveals it, as it makes near and far
-    points disagree on the distance travelled.
-    """
-
     def __init__(self, config: MappingConfig) -> None:
         self._views: deque[_View] = deque(maxlen=config.window_keyframes)
-        self.disparity_offset_px = 0.0
-        self._offset_variance = config.disparity_offset_sigma_px**2
-        self._offset_drift = config.disparity_offset_drift_px**2
+        self.bias = BiasFilter(config)
 
     def restart(self, stamp_ns: int, tracks: Array) -> None:
         self._views.clear()
@@ -65,35 +57,22 @@ class Window:
 
     def _adjust(self, rig: StereoRig, views: list[_View], fixed: int) -> Array:
         """Move the views from `fixed` on, and give the Hessian of all."""
-        starts, owners, observations = _gather(views, fixed)
-        free = slice(6 * fixed, -1)
+        tracks = _gather(views, fixed)
+        free = slice(6 * fixed, None)
         for iteration in range(_MAX_ITERATIONS):
             poses = np.array([view.T_cam_world for view in views])
             T_view_host = poses[:, None] @ np.linalg.inv(poses)
-            corrected = observations.copy()
-            corrected[:, 2] += self.disparity_offset_px
-            hessian, gradient = eliminate_points(starts, owners, corrected, T_view_host, rig.intrinsics)
+            hessian, gradient = eliminate_points(*tracks, T_view_host, rig.intrinsics, self.bias.coefficients)
             if iteration == 0:
-                gradient += hessian[:, -1] * self._update_offset(hessian, gradient)
-            _add_links(views, hessian[:-1, :-1], gradient[:-1])
+                gradient += hessian[:, -TERMS:] @ self.bias.update(hessian[6:, 6:], gradient[6:])
+            hessian, gradient = hessian[:-TERMS, :-TERMS], gradient[:-TERMS]
+            _add_links(views, hessian, gradient)
             steps = -np.linalg.solve(hessian[free, free], gradient[free])
             for view, step in zip(views[fixed:], steps.reshape(-1, 6), strict=True):
                 view.T_cam_world = se3.exp(step) @ view.T_cam_world
             if -steps @ gradient[free] < _SETTLED:
                 break
-        return hessian[:-1, :-1]
-
-    def _update_offset(self, hessian: Array, gradient: Array) -> float:
-        """A Kalman step with what the tracks say when every pose but the first is free. Gives the change."""
-        response = np.linalg.solve(
-            hessian[6:, 6:] + 1e-3 * np.eye(len(hessian) - 6), np.eye(len(hessian) - 6)[-1]
-        )
-        self._offset_variance += self._offset_drift
-        gain = self._offset_variance / (self._offset_variance + _OFFSET_DOUBT * response[-1])
-        change = -gain * float(response @ gradient[6:])
-        self._offset_variance *= 1 - gain
-        self.disparity_offset_px += change
-        return change
+        return hessian
 
     def _append(self, T_cam_world: Pose, tracks: Array, link: Constraint) -> None:
         observations = structured_to_unstructured(tracks, np.float64)[:, 1:]
