@@ -1,10 +1,16 @@
 """Private: how hot loops are compiled."""
 
+import hashlib
+import re
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
 
+_ROOT = Path(__file__).parents[2]
+_IMPORT = re.compile(rb"^from ((?:semidense_slam|rectify_nodelet)[\w.]*) import ([\w, ]*)", re.MULTILINE)
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Reordering lets sums vectorise. NaN and infinity keep their meaning, because inputs can hold them.
@@ -20,9 +26,14 @@ _HELPER_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": Tr
 def kernel(function: _Function) -> _Function:
     """Compile on first use, release the GIL, and cache beside the source or in the user's cache folder."""
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # nowhere is writable: compile on every start
         return numba.njit(**_OPTIONS)(function)
+    # numba watches only the kernel's own file, so after an update it would keep helpers inlined from others.
+    index = getattr(getattr(compiled, "_cache", None), "_cache_file", None)
+    if index is not None:
+        index._source_stamp = _fingerprint(Path(function.__code__.co_filename))
+    return compiled
 
 
 def routine(function: _Function) -> _Function:
@@ -33,3 +44,22 @@ def routine(function: _Function) -> _Function:
 def inline(function: _Function) -> _Function:
     """A `routine` that LLVM folds into its callers."""
     return numba.njit(forceinline=True, **_HELPER_OPTIONS)(function)
+
+
+@cache
+def _fingerprint(path: Path) -> str:
+    """A hash of a source file and of the files with kernel code that it imports, directly or not."""
+    source = path.read_bytes() if path.is_file() else b""
+    if b"semidense_slam.kernels" not in source and b"numba" not in source:
+        return ""
+    digest = hashlib.sha256(source)
+    for module, names in _IMPORT.findall(source):
+        place = _ROOT.joinpath(*module.decode().split("."))
+        for stem in (
+            place,
+            place / "__init__",
+            *(place / name for name in re.findall(r"\w+", names.decode())),
+        ):
+            if stem.with_suffix(".py") != path:
+                digest.update(_fingerprint(stem.with_suffix(".py")).encode())
+    return digest.hexdigest()

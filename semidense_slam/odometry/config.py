@@ -7,10 +7,10 @@ from semidense_slam.parameters import ParameterGroup, parameter
 
 @dataclass(frozen=True)
 class OdometryConfig(ParameterGroup):
-    keyframe_flow_px: float = parameter(30.0, "Mean feature flow that makes a new keyframe.", 0.0, 1000.0)
+    keyframe_flow_px: float = parameter(45.0, "Mean feature flow that makes a new keyframe.", 0.0, 1000.0)
     min_response: int = parameter(30, "Least blob or corner filter response of a feature.", 1, 2000)
     features: int = parameter(
-        500, "Buckets that the image is divided into; each keeps one feature.", 50, 5000
+        400, "Buckets that the image is divided into; each keeps one feature.", 50, 5000
     )
     max_disparity_px: int = parameter(200, "Largest disparity of a feature.", 8, 1000)
     search_radius_px: int = parameter(200, "Widest search for a feature, where prediction fails.", 8, 2000)

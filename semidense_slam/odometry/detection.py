@@ -14,9 +14,9 @@ _BAND = 4  # rows that are suppressed together: an extremum beats its own band a
 _RING = 16  # rows of filter responses that are kept, so that they stay in the cache
 
 # Where the descriptor samples the two Sobel responses, as (x, y).
-_SAMPLES = np.array(
-    [(x * a, y * b) for x, y in ((1, 1), (3, 1), (1, 4), (5, 3)) for a in (-1, 1) for b in (-1, 1)], np.int64
-)
+_SAMPLES = [(x * a, y * b) for x, y in ((1, 1), (3, 1), (1, 4), (5, 3)) for a in (-1, 1) for b in (-1, 1)]
+_SAMPLE_X, _SAMPLE_Y = np.array(_SAMPLES, np.int32).T.copy()
+_DESCRIPTOR_SUM = 32 * 30
 
 
 class Features(NamedTuple):
@@ -136,7 +136,7 @@ def _extrema(image: Image, valid: Image, threshold: int) -> Array:
 
 @inline
 def _sobel(image: Image, packed: Array) -> None:
-    """The horizontal response in the low byte, the vertical one in the high byte, each around 128."""
+    """The horizontal response in the low byte and the vertical one in the high byte, both signed."""
     width = image.shape[1]
     end = image.size - width - 17
     for start in range(width + 1, end + 16, 16):
@@ -145,9 +145,9 @@ def _sobel(image: Image, packed: Array) -> None:
         rising = simd.pixels(image, at - width + 1) - simd.pixels(image, at + width - 1)
         across = falling + rising + (simd.pixels(image, at + 1) - simd.pixels(image, at - 1)) * 2
         down = falling - rising + (simd.pixels(image, at + width) - simd.pixels(image, at - width)) * 2
-        across = simd.minimum(simd.maximum((across >> 2) + 128, 0), 255)
-        down = simd.minimum(simd.maximum((down >> 2) + 128, 0), 255)
-        simd.store(packed, at, across | (down << 8))
+        across = simd.minimum(simd.maximum(across >> 1, -127), 127)
+        down = simd.minimum(simd.maximum(down >> 1, -127), 127)
+        simd.store(packed, at, (across & 255) | (down << 8))
 
 
 @kernel
@@ -163,18 +163,27 @@ def _describe(image: Image, found: Array) -> tuple:
         np.empty(count, np.float32),
         np.empty(count, np.float32),
     )
-    kind, descriptors = np.empty(count, np.int32), np.empty((count, 16), np.int16)
+    kind, descriptors = np.empty(count, np.int32), np.empty((count, 32), np.uint8)
     sobel = np.empty(image.shape, np.int16)
     _sobel(image, sobel)
-    flat, offsets = sobel.ravel(), np.empty(16, np.int64)
-    for k in range(16):
-        offsets[k] = _SAMPLES[k, 1] * width + _SAMPLES[k, 0]
+    offsets = simd.load(_SAMPLE_Y, 0, 16) * (2 * width) + simd.load(_SAMPLE_X, 0, 16) * 2
+    sobel_bytes = sobel.view(np.uint8)
     for i in range(count):
         x, y = int(found[i, 0] + 0.5), int(found[i, 1] + 0.5)
         key = int(found[i, 2]) * height + y + 1
         slot = starts[key]
         starts[key] += 1
         u[slot], v[slot], kind[slot], strength[slot] = found[i, 0], found[i, 1], found[i, 2], found[i, 3]
-        for k in range(16):
-            descriptors[slot, k] = flat[np.uint32(y * width + x + offsets[k])]
-    return u, v, kind, strength, descriptors.view(np.uint8), starts
+        both = simd.convert(simd.gather_pairs(sobel_bytes, offsets + 2 * (y * width + x)), np.int16)
+        across, down = (both << 8) >> 8, both >> 8
+        contrast = simd.total(simd.maximum(across, 0 - across) + simd.maximum(down, 0 - down))
+        scale = _DESCRIPTOR_SUM / (contrast + 16)  # the same for any exposure
+        simd.store(descriptors, 32 * slot, _scaled_bytes(across, scale))
+        simd.store(descriptors, 32 * slot + 16, _scaled_bytes(down, scale))
+    return u, v, kind, strength, descriptors, starts
+
+
+@inline
+def _scaled_bytes(values: Array, scale: float) -> Array:
+    scaled = simd.minimum(simd.maximum(simd.convert(values, np.float32) * scale + 128, 0), 255)
+    return simd.convert(simd.convert(scaled, np.int32), np.uint8)

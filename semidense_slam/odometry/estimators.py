@@ -34,6 +34,9 @@ class Step:
     needs_keyframe: bool = False  # the keyframe has become a poor reference, whatever the flow
 
 
+AT_KEYFRAME = Step(np.eye(4), np.zeros((6, 6)), np.zeros((6, 6)), 0)
+
+
 class Estimator(Protocol):
     def set_rig(self, rig: StereoRig) -> None: ...
 
@@ -95,10 +98,11 @@ class FeatureEstimator:
         self._tracks = Tracks(2 * self._config.features)
         self._fallback = None
         if self._config.direct_fallback and config.mode != "features":
-            half_range = max(config.mapping.max_disparity_px // 2, 32)
-            self._fallback = DirectEstimator(
-                rig.halved, config.updated({"mapping.max_disparity_px": half_range})
-            )
+            halved = {
+                "mapping.max_disparity_px": max(config.mapping.max_disparity_px // 2, 32),
+                "mapping.min_gradient": max(config.mapping.min_gradient / 2, 0.5),  # as the noise halves too
+            }
+            self._fallback = DirectEstimator(rig.halved, config.updated(halved))
         self.set_rig(rig)
 
     def set_rig(self, rig: StereoRig) -> None:
@@ -116,7 +120,9 @@ class FeatureEstimator:
 
     def follow(self, frame: StereoFrame, last: Step, T_last_cam: Pose) -> Step | None:
         features = self._matcher.extract(frame)
-        step = self._by_matches(features, T_last_cam) or self._by_images(frame, T_last_cam)
+        step = self._by_matches(features, T_last_cam)
+        if step is None or step.inliers < 2 * self._config.min_inliers:
+            step = self._by_images(frame, step.T_key_cam if step else T_last_cam) or step
         if step is None:
             return None
         self._last = features
@@ -125,11 +131,10 @@ class FeatureEstimator:
         return self._by_tracks(frame, step) if self._config.patch_tracks else step
 
     def make_keyframe(self, T_key_cam: Pose) -> tuple[Array, Array]:
-        if not self._config.patch_tracks:
-            return _NO_TRACKS, self._last.points
-        return self._tracks.advance(
-            self._rig, self._matcher, self._last, se3.inverse(T_key_cam)
-        ), self._last.points
+        tracks = _NO_TRACKS
+        if self._config.patch_tracks:
+            tracks = self._tracks.advance(self._rig, self._matcher, self._last, se3.inverse(T_key_cam))
+        return tracks, self._last.points
 
     def _by_matches(self, features: FeatureFrame, T_last_cam: Pose) -> Step | None:
         """The motion since the last frame. The wide search runs only where the narrow one finds little."""
@@ -166,9 +171,6 @@ class FeatureEstimator:
         worn = self._tracks.surviving_share < _MIN_SURVIVING_SHARE
         inliers = int(motion.inliers.sum())
         return Step(se3.inverse(motion.T_new_old), motion.covariance, motion.covariance, inliers, worn)
-
-
-AT_KEYFRAME = Step(np.eye(4), np.zeros((6, 6)), np.zeros((6, 6)), 0)
 
 
 def _halved(frame: StereoFrame) -> StereoFrame:

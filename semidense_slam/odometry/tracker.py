@@ -20,9 +20,8 @@ _COASTING_S = 3.0  # time constant with which a lost camera is assumed to slow d
 class Tracker:
     def __init__(self, rig: StereoRig, config: Config) -> None:
         self._rig, self._flow_limit_px = rig, config.odometry.keyframe_flow_px
-        self._estimator: Estimator = (DirectEstimator if config.mode == "direct" else FeatureEstimator)(
-            rig, config
-        )
+        kind = DirectEstimator if config.mode == "direct" else FeatureEstimator
+        self._estimator: Estimator = kind(rig, config)
         self._frame: TrackedFrame | None = None  # the last one given out
         self._step: Step | None = None  # of the last frame that the estimator holds
         self._step_ns = 0
@@ -30,20 +29,18 @@ class Tracker:
         self._flow_points = np.zeros((0, 3))
         self._velocity = np.zeros(6)  # a second
         self._segment = 0
-        self._resuming = False
+        self._resuming = False  # the estimator holds the frame that a new segment may start from
 
     def set_rig(self, rig: StereoRig) -> None:
         self._rig = rig
         self._estimator.set_rig(rig)
 
     def track(self, frame: StereoFrame) -> tuple[TrackedFrame, KeyframeCandidate | None]:
-        frame = StereoFrame(
-            int(frame.stamp_ns), self._rig.checked(frame.left), self._rig.checked(frame.right)
-        )
+        left, right = self._rig.checked(frame.left), self._rig.checked(frame.right)
+        frame = StereoFrame(int(frame.stamp_ns), left, right)
         elapsed_s = (frame.stamp_ns - self._step_ns) * 1e-9
-        if self._step is None or (
-            elapsed_s > _PATIENCE_S and not (self._frame and self._frame.tracked) and not self._resuming
-        ):
+        missed_one = self._frame is not None and self._frame.stamp_ns != self._step_ns
+        if self._step is None or (missed_one and not 0 <= elapsed_s <= _PATIENCE_S):
             return self._start_over(frame)
         step = self._estimator.follow(frame, self._step, se3.exp(self._velocity * min(elapsed_s, 1.0)))
         if step is None:

@@ -1,0 +1,8 @@
+# The plain method of Krombach et al. 2018, for its ablation with --mode.
+/**:
+  ros__parameters:
+    odometry:
+      patch_tracks: false
+      direct_fallback: false
+    mapping:
+      window_keyframes: 0
