@@ -46,13 +46,14 @@ def load(name: str, seed: int | None = None) -> Sequence:
     return Sequence(rectifier.rig, [rectifier.rectify(frame) for frame in source], truth)
 
 
-def rendered_folder(name: str, seed: int) -> Path:
+def rendered_folder(name: str, seed: int, flex_deg: float = 0.0) -> Path:
     """Named after the scene's path and one of its images, so that a changed scene is rendered afresh."""
-    scene = make_scene(name, seed)
+    scene = make_scene(name, seed, flex_deg=flex_deg)
+    label = f"{name}-{seed}" + (f"+flex{flex_deg:g}" if flex_deg else "")
     content = scene.poses.astype(np.float32).tobytes() + scene.frame(len(scene) // 2).right.tobytes()
-    folder = CACHE / "renders" / f"{name}-{seed}-{hashlib.sha256(content).hexdigest()[:10]}"
+    folder = CACHE / "renders" / f"{label}-{hashlib.sha256(content).hexdigest()[:10]}"
     if not (folder / "mav0").exists():
-        for outdated in folder.parent.glob(f"{name}-{seed}-*"):
+        for outdated in folder.parent.glob(f"{label}-*"):
             shutil.rmtree(outdated)
         progress(f"rendering {folder}")
         write_sequence(folder, scene, scene)
