@@ -4,4 +4,4 @@ import sys
 
 from semidense_slam.ros.process import main
 
-sys.exit(main(sys.argv[1], sys.argv[2:]))
+main(sys.argv[1], sys.argv[2:])

@@ -28,7 +28,7 @@ class Sender:
 
     def __init__(self, node: SlamNode, channel: Channel, required: bool = True) -> None:
         self.local_receivers: list[Callable[..., None]] = []
-        self._node = node
+        self.node = node
         self._encode = channel.encode
         self._required = required
         self._publishers: list[Any] = [
@@ -41,7 +41,7 @@ class Sender:
     def connected(self) -> bool:
         """Whether someone listens, and every known subscriber would get the next value."""
         counts = [
-            (publisher.get_subscription_count(), self._node.count_subscribers(publisher.topic_name))
+            (publisher.get_subscription_count(), self.node.count_subscribers(publisher.topic_name))
             for publisher in self._publishers
         ]
         heard = bool(self.local_receivers) or counts[0][0] > 0 or not self._required
@@ -63,9 +63,10 @@ class Sender:
 def receive_locally(node: SlamNode, topic: str, callback: Callable[..., None]) -> bool:
     """Take the values of the sender of `topic`, if a node made earlier in this process has one."""
     sender = _senders.get(node.resolve_topic_name(topic))
-    if sender:
-        sender.local_receivers.append(callback)
-    return sender is not None
+    if not (sender and sender.node.is_open):
+        return False
+    sender.local_receivers.append(callback)
+    return True
 
 
 class Receiver:

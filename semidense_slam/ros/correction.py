@@ -2,7 +2,6 @@
 
 from collections import deque
 
-import numpy as np
 from geometry_msgs.msg import PoseStamped
 
 from semidense_slam.arrays import Pose
@@ -16,8 +15,8 @@ from semidense_slam.values import TrackedFrame
 
 class Correction:
     def __init__(self, node: SlamNode, names: FrameSettings) -> None:
-        # The run that it is of, and T_map_odom between the stages' frames, or None while that is unknown.
-        self.latest: tuple[int | None, Pose | None] = None, np.eye(4)
+        # The run of odometry, its T_map_odom in the stages' frames, and that of a new run. None is unknown.
+        self.latest: tuple[int | None, Pose | None, Pose | None] = None, None, None
         self._node, self._names = node, names
         self._pose = node.create_publisher(PoseStamped, "pose", 50)
         self._tf = transforms.Broadcaster(node, names.publish_map_to_odom_tf)
@@ -26,8 +25,9 @@ class Correction:
         self._recent: deque[tuple[int, Pose]] = deque(maxlen=20)
 
     def publish(self, frame: TrackedFrame, envelope: Envelope) -> None:
-        run_ns, T_map_odom = self.latest
-        if T_map_odom is None or run_ns not in (None, envelope.run_ns):
+        run_ns, in_that_run, in_a_new_run = self.latest
+        T_map_odom = in_that_run if run_ns in (None, envelope.run_ns) else in_a_new_run
+        if T_map_odom is None:
             return
         stamped = messages.header(frame.stamp_ns, self._names.map_frame)
         T_map_base = envelope.in_ros_frames(T_map_odom @ frame.T_odom_cam)

@@ -35,7 +35,7 @@ class SlamNode(Node):
         self._problems: dict[str, tuple[bytes, str]] = {}
         self._passing: dict[str, float] = {}  # when these problems expire
         self._said: set[str] = set()
-        self._started = time.monotonic()
+        self._seconds = 0  # of spinning
         # Timers on the ROS clock would stand still with `use_sim_time` and no /clock.
         self._steady_clock = Clock(clock_type=ClockType.STEADY_TIME)
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
@@ -58,6 +58,10 @@ class SlamNode(Node):
         """Stop the threads and save what must be saved, within two seconds."""
         for worker in self._workers:
             worker.close()
+
+    def destroy_node(self) -> None:
+        self.is_open = False
+        super().destroy_node()
 
     def declare(
         self, group: _Group, live: Collection[str] = (), on_change: Callable[[_Group], None] | None = None
@@ -155,8 +159,9 @@ class SlamNode(Node):
             if time.monotonic() > expiry:
                 self.report(key, None)
                 del self._passing[key]
+        self._seconds += 1
         now = self.get_clock().now()
-        no_clock = now.nanoseconds == 0 and time.monotonic() - self._started > PATIENCE_S
+        no_clock = now.nanoseconds == 0 and self._seconds > PATIENCE_S
         self.report(
             "clock",
             "use_sim_time is true, but nothing has arrived on /clock. Play the bag with --clock, or set "

@@ -177,7 +177,11 @@ class PoseGraphNode(SlamNode):
             self._placed_generation == self._map.generation and not self._map.localize
         )
         T_map_odom = graph.T_map_odom if graph else np.eye(4)
-        self._correction.latest = self._runs[-1] if self._runs else None, T_map_odom if is_placed else None
+        self._correction.latest = (
+            self._runs[-1] if self._runs else None,
+            T_map_odom if is_placed else None,
+            None if self._map.path else np.eye(4),
+        )
         self.report("place", None if is_placed else _NOT_LOCALIZED)
         self._map_status = {
             "localized": is_localized,

@@ -11,7 +11,7 @@ import shutil
 import signal
 import sys
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 from semidense_slam.errors import SlamError
 from semidense_slam.ros.settings import NODES
@@ -23,7 +23,7 @@ _SHARED_MEMORY_BYTES = 72 << 20  # the profile's segment and ports
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
-def main(executable: str, arguments: Sequence[str] | None = None) -> int:
+def main(executable: str, arguments: Sequence[str] | None = None) -> NoReturn:
     """Run one of `NODES`, or with `composed` those that the arguments name, upstream first.
 
     Each of these may bring arguments of its own: `composed 'rectify --ros-args -r __ns:=/rear' pose_graph`.
@@ -44,10 +44,12 @@ def main(executable: str, arguments: Sequence[str] | None = None) -> int:
         for prepare in dict.fromkeys(node_class.prepare for node_class in classes):
             prepare()
         _tune_process()
-        return _spin(classes, [spec[1:] for spec in specs], arguments[ros_start:])
+        status = _spin(classes, [spec[1:] for spec in specs], arguments[ros_start:])
     except SlamError as error:
         _tell(f"error: {error}")
-        return 2
+        status = 2
+    sys.stdout.flush()
+    os._exit(status)  # all is closed and saved; taking numba's objects apart would cost a second more
 
 
 def require_ros() -> None:

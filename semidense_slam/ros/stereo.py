@@ -165,10 +165,13 @@ class StereoInput:
         node.every(0.25, self._watch)
 
     def _on_image(self, side: int, message: Any) -> None:
-        self._image_at[side] = time.monotonic()
+        now = time.monotonic()
+        if now - max(self._image_at) > PATIENCE_S:  # the stream begins: give the other side its time too
+            self._image_at, self._pair_at = [now, now], now
+        self._image_at[side] = now
         pair = self._pairer.add(side, stamp_ns(message), message)
         if pair:
-            self._pair_at = self._image_at[side]
+            self._pair_at = now
             self._first_pair_at = self._first_pair_at or self._pair_at
             self._held.append(pair)
             if len(self._held) > QUEUE_DEPTH:

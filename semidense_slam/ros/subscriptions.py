@@ -6,7 +6,6 @@ from typing import Any
 
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
-from semidense_slam.io.encodings import stamp_ns
 from semidense_slam.ros.node import SlamNode
 
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
@@ -64,9 +63,9 @@ class AdaptiveSubscription:
         )
         return self._node.create_subscription(self._kind, self.topic, self._on_message, qos)
 
-    def _on_message(self, message: Any) -> None:
+    def _on_message(self, message: Any, info: Any) -> None:
         overlapping = time.monotonic() - self._changed_at < 2 * _OVERLAP_S
-        if overlapping and 0 <= self._latest_ns - stamp_ns(message) < _OVERLAP_S * 1e9:
+        if overlapping and info["source_timestamp"] <= self._latest_ns:
             return  # the other subscription has delivered it
-        self._latest_ns = stamp_ns(message)
+        self._latest_ns = info["source_timestamp"]
         self._callback(message)

@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import re
 import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -113,6 +114,10 @@ def make_plan(graph: str, given: Mapping[str, str]) -> Plan:
         sim_time = _ros_arguments({"use_sim_time": parameters.get("use_sim_time", False)}, {})
         processes.append(Process("rviz2", "rviz2", view, sim_time + shared))
     namespace = arguments.namespace.strip("/")
+    if namespace and not re.fullmatch(r"[a-zA-Z_]\w*(/[a-zA-Z_]\w*)*", namespace, re.ASCII):
+        raise SlamError(
+            f"The namespace '{namespace}' is not a ROS name. Use letters, digits and underscores."
+        )
     return Plan(processes, namespace and f"/{namespace}", description.is_finite)
 
 

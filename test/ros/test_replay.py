@@ -1,0 +1,76 @@
+"""`semidense-slam launch replay`, in processes of its own, against `run` on the same input."""
+
+import json
+import signal
+
+import numpy as np
+import pytest
+from nav_msgs.msg import Odometry
+from rosgraph_msgs.msg import Clock
+
+from semidense_slam.cli import main
+from semidense_slam.io.trajectories import read_trajectory
+
+FILES = {"trajectory.tum", "trajectory.kitti", "map.ply", "graph.g2o", "overview.png", "report.json"}
+
+
+@pytest.fixture(scope="module")
+def loop(tmp_path_factory):
+    """Distorted images, so that the graph has a `rectify` node."""
+    folder = tmp_path_factory.mktemp("loop") / "short"
+    assert main(["simulate", "short", "--scale", "0.4", "--out", str(folder)]) == 0
+    return folder
+
+
+def replay(spawn, recording, out, *arguments):
+    return spawn("-m", "semidense_slam", "launch", "replay", f"input:={recording}", f"out:={out}", *arguments)
+
+
+def report_of(out):
+    assert {file.name for file in out.iterdir()} == FILES
+    return json.loads((out / "report.json").read_text())
+
+
+def assert_replay_matches_run(spawn, recording, folder, *arguments):
+    running = replay(spawn, recording, folder / "replay é", "rate:=0", *arguments)
+    assert main(["run", str(recording), "--out", str(folder / "run")]) == 0
+    running.finish()
+    expected, report = report_of(folder / "run"), report_of(folder / "replay é")
+    assert abs(report["ate_rmse_m"] - expected["ate_rmse_m"]) <= max(0.2 * expected["ate_rmse_m"], 0.01)
+    for count in ("frames", "tracked_frames", "keyframes", "loop_closures"):
+        assert report[count] == expected[count]
+    assert report["cpu_ms_per_frame"] > 0 and all(stage["median"] >= 0 for stage in report["ms"].values())
+    ours, theirs = (read_trajectory(folder / name / "trajectory.tum") for name in ("replay é", "run"))
+    assert np.array_equal(ours.stamps_ns, theirs.stamps_ns)
+    assert np.allclose(ours.poses, theirs.poses, atol=0.01)  # in the same frame, without an alignment
+    return report
+
+
+def test_real_kitti_frames(spawn, shared_data, tmp_path):
+    report = assert_replay_matches_run(spawn, shared_data / "kitti/sequences/06", tmp_path)
+    assert report["tracked_frames"] == 51
+
+
+def test_a_rendered_loop_in_a_namespace(spawn, loop, tmp_path):
+    assert assert_replay_matches_run(spawn, loop, tmp_path, "namespace:=mav1")["loop_closures"] > 0
+
+
+def test_a_bag_too_fast_for_one_process_still_has_a_row_for_every_frame(spawn, bench, loop, tmp_path):
+    assert main(["convert", str(loop), "--out", str(tmp_path / "bag")]) == 0
+    clock = bench.listen(Clock, "/clock")
+    arguments = "composed:=true", "rate:=0", "lossless:=false"
+    replay(spawn, tmp_path / "bag", tmp_path / "out", *arguments).finish()
+    report, trajectory = report_of(tmp_path / "out"), read_trajectory(tmp_path / "out" / "trajectory.tum")
+    assert report["frames"] == len(trajectory.poses) == 208
+    assert report["tracked_frames"] <= 208 - report["skipped_frames"] < 208
+    times_ns = [message.clock.sec * 10**9 + message.clock.nanosec for message in clock]
+    assert times_ns == sorted(times_ns) and times_ns[-1] == trajectory.stamps_ns[-1]
+
+
+def test_sigterm_in_mid_replay_leaves_results(spawn, bench, loop, tmp_path):
+    odometry = bench.listen(Odometry, "/odom")
+    running = replay(spawn, loop, tmp_path, "composed:=true", "rate:=0.5")
+    running.wait_for(lambda: len(odometry) >= 20)
+    running.process.send_signal(signal.SIGTERM)
+    running.finish()
+    assert 20 <= report_of(tmp_path)["frames"] < 208
