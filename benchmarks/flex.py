@@ -20,6 +20,7 @@ from semidense_slam.geometry import se3
 from semidense_slam.io.config_file import read_config
 from semidense_slam.io.sources import open_source
 from semidense_slam.pipeline import Slam
+from semidense_slam.simulation.scenes import make_scene
 
 ONLINE, GAIN = "rectify.online_extrinsics", "mapping.radial_variance_gain"
 # Degrees of flex, and the changes to config/mav.yaml that are tried with it.
@@ -43,16 +44,26 @@ def flights(seed: int) -> str:
             for config, slam in zip(configs, slams, strict=True):
                 slam.track(frames[config.rectify].left, frames[config.rectify].right, raw.stamp_ns)
         path_m = np.linalg.norm(np.diff(source.truth.poses[:, :3, 3], axis=0), axis=1).sum()
+        scene = make_scene("fisheye", seed)
         for config, slam in zip(configs, slams, strict=True):
             ate_m = absolute_error(slam.trajectory(), source.truth).rmse_m
-            online, gain = (
-                "on" if config.rectify.online_extrinsics else "off",
-                config.mapping.radial_variance_gain,
-            )
+            points = slam.point_cloud().points
+            sample = se3.transform(scene.truth.poses[0], points[:: len(points) // 20_000 + 1])
+            cloud_m = np.percentile(np.abs(scene.surface_distance(sample)), 90)
+            online = "on" if config.rectify.online_extrinsics else "off"
             rows.append(
-                (f"{flex_deg:g}°", online, f"{gain:g}", f"{ate_m * 1e3:.2f}", f"{ate_m / path_m:.4%}")
+                (
+                    f"{flex_deg:g}°",
+                    online,
+                    f"{config.mapping.radial_variance_gain:g}",
+                    f"{ate_m * 1e3:.2f} mm",
+                    f"{ate_m / path_m:.4%}",
+                    f"{len(points):,}",
+                    f"{cloud_m * 1e3:.0f} mm",
+                )
             )
-    return table((f"Flex (seed {seed})", "Online extrinsics", "Radial gain", "ATE, mm", "Of the path"), rows)
+    header = "Online extrinsics", "Radial gain", "ATE", "Of the path", "Map points", "90 % of them within"
+    return table((f"Flex (seed {seed})", *header), rows)
 
 
 def recovery() -> str:
