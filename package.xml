@@ -29,10 +29,11 @@
   <exec_depend>python3-scipy</exec_depend>
   <exec_depend>python3-tqdm</exec_depend>
   <exec_depend>python3-yaml</exec_depend>
-  <!-- Three more come from PyPI; docs/install.md has the command.
+  <!-- The rest comes from PyPI; docs/install.md has the command.
        g2opy has no rosdep key (libg2o is the C++ library alone).
        numba must be 0.59 or newer, which the key python3-numba does not ensure.
-       rosbags has only a pip key, which would install into the system's Python. -->
+       rosbags has only a pip key, which would install into the system's Python.
+       lz4 and backports.zstd, which read compressed bags, go with it. -->
 
   <test_depend>python3-hypothesis</test_depend>
   <test_depend>python3-pytest</test_depend>

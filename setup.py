@@ -48,7 +48,9 @@ setup(
         ("lib/semidense_slam", glob("nodes/*")),
     ],
     install_requires=[
+        "backports.zstd; python_version < '3.14'",
         "g2opy>=2.3",
+        "lz4",
         "matplotlib",
         "numba>=0.59",
         "numpy>=1.26",

@@ -23,9 +23,10 @@ LIBRARIES = {  # module: distribution, rosdep key
     "cv2": ("opencv-python-headless", "python3-opencv"),
     "yaml": ("pyyaml", "python3-yaml"),
     **{name: (name, f"python3-{name}") for name in ("matplotlib", "numpy", "scipy", "tqdm")},
-    **{name: (name, None) for name in ("g2opy", "numba", "rosbags")},
+    **{name: (name, None) for name in ("g2opy", "lz4", "numba", "rosbags")},
+    "backports": ("backports.zstd", None),
 }
-BROUGHT_ALONG = {"llvmlite", "lz4", "backports", "compression"}  # by numba, by rosbags, by Python 3.14
+BROUGHT_ALONG = {"llvmlite", "compression"}  # by numba, by Python 3.14
 OPTIONAL = {"rerun", "ximea"}
 
 
@@ -49,7 +50,7 @@ def imported_modules():
 
 def test_the_dependencies_are_the_imports(metadata):
     used = set(imported_modules()) - {*PACKAGES, *sys.stdlib_module_names, *BROUGHT_ALONG, *OPTIONAL}
-    required = {re.match(r"[\w-]+", line)[0] for line in metadata["install_requires"]}
+    required = {re.match(r"[\w.-]+", line)[0] for line in metadata["install_requires"]}
     assert required == {LIBRARIES[name][0] for name in used & LIBRARIES.keys()}
     keys = {LIBRARIES[name][1] if name in LIBRARIES else name for name in used} - {None}
     assert {entry.text for entry in MANIFEST.iter("exec_depend")} == keys | {"ros2launch"}
