@@ -95,7 +95,8 @@ class FeatureOdometryNode(SlamNode):
     def _set_cameras(self, cameras: Cameras) -> None:
         # On rectified images the rectifier only checks them and brings them to 8 bits.
         given = self._config.rectify
-        passing = RectifyConfig(downsample=1, bit_depth=given.bit_depth, check_images=given.check_images)
+        checks = given.check_images and not given.online_extrinsics  # which starts with rows that are off
+        passing = RectifyConfig(downsample=1, bit_depth=given.bit_depth, check_images=checks)
         self._checker = StereoRectifier(
             from_camera_info(cameras.left, cameras.right, rectified=True), passing
         )

@@ -108,7 +108,7 @@ class PoseGraphNode(SlamNode):
                 try:
                     response.success, response.message = True, action()
                     self.get_logger().info(response.message)
-                except SlamError as error:
+                except (SlamError, OSError) as error:
                     response.success, response.message = False, str(error)
                     self.get_logger().error(response.message)
                 answer.set_result(response)

@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import fcntl
+import gc
 import logging
 import os
 import pkgutil
@@ -129,6 +130,7 @@ def _spin(classes: list[Any], own_arguments: list[list[str]], shared_arguments: 
                 cleanup.callback(nodes[-1].destroy_node)
                 executor.add_node(nodes[-1])
             logging.getLogger("semidense_slam").addHandler(_ToRosLog(nodes[0].get_logger()))
+            gc.freeze()  # or each full collection walks numba's objects, for as long as several frames
             while not signals and all(node.exit_status is None for node in nodes):
                 executor.spin_once(timeout_sec=0.1)
         finally:

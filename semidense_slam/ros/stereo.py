@@ -151,10 +151,11 @@ class StereoInput:
     def _subscribe(self, settings: InputSettings, kind: str) -> None:
         node = self._node
         is_compressed = settings.image_transport == "compressed"
+        image_type = CompressedImage if is_compressed else Image
         for side, name in enumerate(SIDES):
-            # As in image_transport, remapping applies to the base name.
-            image, info = (node.resolve_topic_name(f"{self._prefix}{name}/{end}") for end in _TOPICS[kind])
-            image_type, image = (CompressedImage, f"{image}/compressed") if is_compressed else (Image, image)
+            image, info = (f"{self._prefix}{name}/{end}" for end in _TOPICS[kind])
+            if is_compressed:  # as in image_transport, remapping applies to the base name
+                image = f"{node.resolve_topic_name(image)}/compressed"
             on_image, on_info = partial(self._on_image, side), partial(self._on_info, side)
             self._images.append(AdaptiveSubscription(node, image_type, image, on_image, settings.image_qos))
             if self._needs_info:

@@ -29,12 +29,13 @@ class AdaptiveSubscription:
         reliability: str = "auto",
         wants_latched: bool = False,
     ) -> None:
-        self.topic = topic
+        self._name = topic  # before remapping, which must not apply twice
         self._node, self._kind, self._callback = node, kind, callback
         self._is_fixed = reliability != "auto"
         self._wants_latched = wants_latched
         self._policy = (reliability == "reliable", False)
         self._subscription = self._subscribe()
+        self.topic: str = self._subscription.topic_name
         self._retiring: Any = None
         self._changed_at = 0.0
         self._latest_ns = -1
@@ -61,7 +62,7 @@ class AdaptiveSubscription:
             reliability=ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT,
             durability=DurabilityPolicy.TRANSIENT_LOCAL if latched else DurabilityPolicy.VOLATILE,
         )
-        return self._node.create_subscription(self._kind, self.topic, self._on_message, qos)
+        return self._node.create_subscription(self._kind, self._name, self._on_message, qos)
 
     def _on_message(self, message: Any, info: Any) -> None:
         overlapping = time.monotonic() - self._changed_at < 2 * _OVERLAP_S

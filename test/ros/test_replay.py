@@ -1,12 +1,15 @@
 """`semidense-slam launch replay`, in processes of its own, against `run` on the same input."""
 
+import itertools
 import json
 import signal
 
 import numpy as np
 import pytest
 from nav_msgs.msg import Odometry
+from rosbags.highlevel import AnyReader
 from rosgraph_msgs.msg import Clock
+from sensor_msgs.msg import CameraInfo, Image
 
 from semidense_slam.cli import main
 from semidense_slam.io.trajectories import read_trajectory
@@ -74,3 +77,30 @@ def test_sigterm_in_mid_replay_leaves_results(spawn, bench, loop, tmp_path):
     running.process.send_signal(signal.SIGTERM)
     running.finish()
     assert 20 <= report_of(tmp_path)["frames"] < 208
+
+
+def test_slam_on_a_looping_bag_of_raw_images_without_tf2_msgs(spawn, bench, loop, tmp_path, pose_of):
+    """The bag's bytes go out on its own topics, as `ros2 bag play --loop` sends them."""
+    (tmp_path / "tf2_msgs.py").write_text("raise ImportError")
+    arguments = "launch", "slam", "raw:=true", "composed:=true", "remap:=odom:=vo"
+    running = spawn("-m", "semidense_slam", *arguments, through=["env", f"PYTHONPATH={tmp_path}"])
+    assert main(["convert", str(loop), "--out", str(tmp_path / "bag")]) == 0
+    kinds = {"sensor_msgs/msg/Image": Image, "sensor_msgs/msg/CameraInfo": CameraInfo}
+    with AnyReader([tmp_path / "bag"]) as bag:
+        connections = [entry for entry in bag.connections if entry.msgtype in kinds]
+        publishers = {
+            c.topic: bench.probe.create_publisher(kinds[c.msgtype], c.topic, 10) for c in connections
+        }
+        records = [(c.topic, bytes(data)) for c, _, data in itertools.islice(bag.messages(connections), 40)]
+    odometry = bench.listen(Odometry, "/vo")
+    running.wait_for(lambda: all(publisher.get_subscription_count() for publisher in publishers.values()))
+    bench.status("/feature_odometry")
+    bench.status("/rectify")
+    for count, (topic, data) in enumerate(records * 2, 1):
+        publishers[topic].publish(data)
+        running.wait_for(lambda count=count: len(odometry) >= count // 4)
+    assert np.linalg.norm(pose_of(odometry[9])[:3, 3]) > 0.3
+    assert np.array_equal(pose_of(odometry[9]), pose_of(odometry[19]))
+    assert bench.probe.count_publishers("/tf") == 0
+    running.process.send_signal(signal.SIGINT)
+    assert running.finish().count("TF is off") == 1

@@ -59,6 +59,10 @@ class Plan:
         return self.is_finite or exit_status == 2
 
 
+# What `feature_odometry` needs behind `rectify`, whatever the user says about the camera.
+BEHIND_RECTIFY = {"image_transport": "raw", "image_qos": "reliable", "rectify.check_images": False}
+
+
 def back_end(with_pose_graph: bool = True) -> tuple[NodeSpec, ...]:
     """The nodes that follow rectification."""
     names = ("feature_odometry", "keyframe_mapper", "pose_graph")

@@ -1,12 +1,12 @@
 """SLAM on a bag or a dataset folder. It ends by itself, unless RViz is open."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from semidense_slam.config import Config
 from semidense_slam.geometry.lenses import LookupTable
 from semidense_slam.parameters import parameter
-from semidense_slam.ros.graphs.plan import CommonArguments, Graph, NodeSpec, back_end
+from semidense_slam.ros.graphs.plan import BEHIND_RECTIFY, CommonArguments, Graph, NodeSpec, back_end
 from semidense_slam.ros.settings import DatasetSettings, values_for
 
 SHOWN_PARAMETERS = ("input", "calib", "topics", "rate", "lossless", "out", "map_path", "localize")
@@ -27,12 +27,12 @@ def describe(arguments: Arguments, parameters: dict[str, Any]) -> Graph:
     from_player = {"image_transport": "raw", "image_qos": "reliable"}
     if not isinstance(source.calibration.left.lens, LookupTable):  # which does not fit into CameraInfo
         from_player["calib"] = ""
-    nodes = [NodeSpec("rectify")] * is_raw + list(back_end())
+    front = [NodeSpec("rectify", from_player), NodeSpec("feature_odometry", BEHIND_RECTIFY)]
+    nodes = [*(front if is_raw else [NodeSpec("feature_odometry", from_player)]), *back_end()[1:]]
     player = {
         "publish_raw": is_raw,
         "wait_for": ",".join(node.executable for node in nodes),
         "stay": parameters.get("stay", arguments.rviz),
         "use_sim_time": False,
     }
-    nodes = [replace(node, parameters=from_player) for node in nodes[:-1]] + nodes[-1:]
     return Graph((NodeSpec("player", player), *nodes), is_finite=True)

@@ -15,7 +15,8 @@ def test_topics_are_remapped_on_the_first_node_alone():
     nodes = arguments_by_node("slam", raw="true", left_image="/cam0/image_raw", image_transport="compressed")
     assert list(nodes) == ["rectify", "feature_odometry", "keyframe_mapper", "pose_graph"]
     assert {"left/image_raw:=/cam0/image_raw", 'image_transport:="compressed"'} <= set(nodes["rectify"])
-    assert "-r" not in nodes["feature_odometry"] and 'image_transport:="raw"' in nodes["feature_odometry"]
+    assert "cam0" not in str(nodes["feature_odometry"])
+    assert 'image_transport:="raw"' in nodes["feature_odometry"]
 
 
 def test_composed_is_the_same_nodes_in_one_process():
