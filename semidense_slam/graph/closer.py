@@ -6,19 +6,20 @@ from semidense_slam.arrays import Array
 from semidense_slam.geometry.rig import StereoRig
 from semidense_slam.graph.config import GraphConfig
 from semidense_slam.graph.consistency import LoopJudge
-from semidense_slam.graph.edges import Edge, edge_errors
+from semidense_slam.graph.edges import Edge
 from semidense_slam.graph.features import detect_features
 from semidense_slam.graph.loops import LoopSearch, Query
 from semidense_slam.graph.pose_graph import PoseGraph
 from semidense_slam.graph.store import Store
 
 _WINDOW = 9  # keyframes that the mapper has already tied to the newest
+_SIGHT = 1.0  # the separation at which the camera has left a keyframe
 _TRAIL = 15  # kept keyframes
 _EAGER_KEYFRAMES = 10  # each of a new segment's first keyframes looks for the map
 _KNOWN_PLACE_SEARCHES = 3  # without a loop, after which the camera counts as exploring
 _URGENT_DISCREPANCY = 0.005
 _VERTICES_PER_KEYFRAME = 20  # that optimisation may cost on average while no loop is urgent
-_OUTLIER_SIGMAS = 10.0
+_OUTLIER_RATIO = 10.0  # to the usual error
 _MAX_REMOVALS = 5  # in one optimisation
 
 
@@ -35,6 +36,7 @@ class LoopCloser:
         self._unoptimized: set[int] = set()  # vertices with new loops
         self._is_urgent = False
         self._balance = 0
+        self._in_sight: set[int] = set()  # kept vertices that the camera has not left since
         if config.place_recognition:
             for vertex in np.flatnonzero(graph.rows["kept"]).tolist():
                 features = store.features(vertex)  # a run that closed no loops saved none
@@ -43,7 +45,7 @@ class LoopCloser:
                 )
 
     @property
-    def loops(self) -> int:
+    def loop_closures(self) -> int:
         return max(self._balance - self._judge.overruled, 0)
 
     @property
@@ -56,15 +58,18 @@ class LoopCloser:
 
     def remember(self, vertex: int, features: Array) -> None:
         self._search.places.add(vertex, features)
+        if vertex >= self._first:
+            self._in_sight.add(vertex)
 
     def search(self, query: Query) -> int:
         """Add the loops of the newest keyframe to the graph, and return their number."""
         if not self._is_search_due(query.vertex):
             return 0
         self._searched = query.vertex
+        self._in_sight = {v for v in self._in_sight if self._graph.separation(query.vertex, v) < _SIGHT}
         added = self._judge.admit(self._measure(query))
         self._misses = 0 if added else self._misses + 1
-        self._balance += len(added)
+        self._balance += sum(edge.source not in self._in_sight for edge in added)
         self._unoptimized.update(edge.target for edge in added)
         self._is_urgent |= any(self._graph.discrepancy(edge) > _URGENT_DISCREPANCY for edge in added)
         return len(added)
@@ -80,13 +85,16 @@ class LoopCloser:
         graph = self._graph
         members = {graph.rows["segment"][vertex]: vertex for vertex in sorted(self._unoptimized)}
         for member in members.values():
-            graph.optimize(member)
+            graph.optimize(member, _usual(graph.loop_errors()[1]))
             for _ in range(_MAX_REMOVALS):
-                if not (outlier := self._worst_outlier()):
+                loops, errors = graph.loop_errors()
+                doubted = errors * [edge.robust for edge in loops]
+                if not np.any(doubted > _OUTLIER_RATIO * _usual(errors)):
                     break
+                outlier = loops[doubted.argmax()]
                 graph.cut([outlier])
                 self._balance -= 1
-                graph.optimize(outlier.target)
+                graph.optimize(outlier.target, _usual(errors))
             self._optimized = graph.size
         self._unoptimized.clear()
         self._is_urgent = False
@@ -120,8 +128,7 @@ class LoopCloser:
             edges += self._search.by_appearance(query, eligible)
         return edges
 
-    def _worst_outlier(self) -> Edge | None:
-        graph = self._graph
-        loops = [edge for edge in graph.edges.values() if edge.robust and edge.target >= graph.first_free]
-        errors = edge_errors(graph.poses, loops)
-        return loops[errors.argmax()] if loops and errors.max() > _OUTLIER_SIGMAS else None
+
+def _usual(errors: Array) -> float:
+    """Real cameras are less exact than the edges claim, by a factor that the loops themselves show."""
+    return max(float(np.median(errors)), 1.0) if len(errors) else 1.0

@@ -8,9 +8,11 @@ from semidense_slam.arrays import Array, Pose
 from semidense_slam.geometry import se3
 from semidense_slam.geometry.rig import StereoRig
 from semidense_slam.graph.config import GraphConfig
-from semidense_slam.graph.pixels import pixel_points, sort_pixels, thinned
+from semidense_slam.graph.pixels import MAX_PIXELS, pixel_points, sort_pixels, thinned
 from semidense_slam.graph.store import Store
 from semidense_slam.values import Keyframe, PointCloud
+
+_MAX_REMEMBERED = 1_000_000  # points; a larger cloud is an export, which is made once
 
 
 def keyframe_cloud(rig: StereoRig, keyframe: Keyframe) -> PointCloud:
@@ -29,20 +31,19 @@ class MapCloud:
     def build(self, rig: StereoRig, poses: Mapping[int, Pose], max_points: int) -> PointCloud:
         vertices = thinned(np.array(list(poses), int), max_points).tolist()
         quota = max_points // max(len(vertices), 1)
-        samples = [self._sample(vertex, quota) for vertex in vertices]
-        total = sum(map(len, samples))
-        cloud = PointCloud(np.empty((total, 3), np.float32), np.empty(total, np.uint8))
-        start = 0
-        for vertex, pixels in zip(vertices, samples, strict=True):
-            end = start + len(pixels)
-            cloud.points[start:end] = se3.transform(poses[vertex], pixel_points(rig, pixels))
-            cloud.intensities[start:end] = pixels["intensity"]
-            start = end
-        return cloud
+        # Memory that is never written costs nothing, so there is no need to count first.
+        room = min(max_points, len(vertices) * MAX_PIXELS)
+        points, intensities, end = np.empty((room, 3), np.float32), np.empty(room, np.uint8), 0
+        for vertex in vertices:
+            pixels = self._sample(vertex, quota, remember=max_points <= _MAX_REMEMBERED)
+            start, end = end, end + len(pixels)
+            points[start:end] = se3.transform(poses[vertex].astype(np.float32), pixel_points(rig, pixels))
+            intensities[start:end] = pixels["intensity"]
+        return PointCloud(points[:end], intensities[:end])
 
-    def _sample(self, vertex: int, quota: int) -> Array:
+    def _sample(self, vertex: int, quota: int, remember: bool) -> Array:
         held, pixels = self._samples.get(vertex, (0, np.empty(0)))
         sample = thinned(pixels if held >= quota else self._store.cloud(vertex), quota)
-        if not quota <= held <= 2 * quota:
+        if remember and not quota <= held <= 2 * quota:
             self._samples[vertex] = quota, sample
         return sample

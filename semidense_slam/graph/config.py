@@ -26,4 +26,4 @@ class GraphConfig(ParameterGroup):
     cloud_depth_sigma: float = parameter(
         0.015, "The largest standard deviation of a cloud point's depth, as a share of that depth.", 0.0, 10.0
     )
-    max_cloud_points: int = parameter(3_000_000, "A larger cloud is thinned evenly.", 1, 1_000_000_000)
+    max_cloud_points: int = parameter(2_000_000, "A larger cloud is thinned evenly.", 1, 1_000_000_000)

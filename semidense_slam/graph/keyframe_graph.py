@@ -112,8 +112,8 @@ class KeyframeGraph:
 
     @property
     def loop_closures(self) -> int:
-        """The loop edges that this run added, less those that it removed."""
-        return self._closer.loops if self._closer else 0
+        """The edges that this run added to places that the camera had left, less those that it removed."""
+        return self._closer.loop_closures if self._closer else 0
 
     def trajectory(self) -> Trajectory:
         return self._chain.trajectory()

@@ -3,21 +3,25 @@
 import math
 from dataclasses import dataclass
 
+import cv2
 import numpy as np
 
 from semidense_slam.arrays import Array, Pose
 from semidense_slam.errors import SlamError
 from semidense_slam.geometry import se3
 from semidense_slam.graph.keyframe_graph import KeyframeGraph
+from semidense_slam.values import Trajectory
 
 UNKNOWN, FREE, OCCUPIED = -1, 0, 100
 MAX_CELLS = 16_000_000  # a larger area gets coarser cells
 
+_AROUND = [(x, y) for x in (-1, 0, 1) for y in (-1, 0, 1)]
+_CROSS = cv2.getStructuringElement(cv2.MORPH_CROSS, (3, 3))
 _BEARINGS = 360
 _MIN_POINTS = 3  # fewer in a cell are stray matches
 _MAX_POINTS = 20_000  # of a keyframe
-_PASSES_PER_HIT = 8  # keyframes that must see through a cell to outvote one that saw an obstacle in it
-_MARGIN_CELLS = 1.5  # free space ends this far before an obstacle,
+_PASSES_PER_HIT = 3  # keyframes that must see through a cell to outvote one that saw an obstacle in it
+_MARGIN_CELLS = 1.0  # free space ends this far before an obstacle,
 _MARGIN_SHARE = 0.02  # and earlier by this share of its range, for the error of depth
 
 
@@ -34,8 +38,7 @@ class _Scan:
 
     T_level_cam: Pose
     corner: Array  # the cell (x, y) where the square begins
-    free_from: Array  # in cells, by bearing
-    free_to: Array
+    free: Array  # packed bits, by bearing and range
     hits: Array  # flat indices into the square
 
 
@@ -80,7 +83,10 @@ class OccupancyMapper:
         for scan in new.values():
             self._count(scan, 1)
         passes, hits = self._counts
-        cells = (passes > 0).view(np.int8) - np.int8(1)
+        # A cell at the rim of what was seen free may be partly taken.
+        cells = cv2.erode((passes > 0).view(np.uint8), _CROSS).view(np.int8) - np.int8(1)
+        if graph.localized:
+            self._clear_track(cells, graph.trajectory())
         cells[hits > passes // _PASSES_PER_HIT] = OCCUPIED
         x, y = (self._corner * self._resolution_m).tolist()
         return OccupancyGrid(cells, self._resolution_m, (x, y))
@@ -89,10 +95,20 @@ class OccupancyMapper:
         self._resolution_m = resolution_m
         self._radius = math.ceil(self._max_range_m / resolution_m)
         offsets = np.arange(-self._radius, self._radius + 1, dtype=np.float32)
-        self._cell_bearings, self._cell_ranges = _polar(offsets[None, :], offsets[:, None])
+        bearings, ranges = _polar(offsets[None, :], offsets[:, None])
+        self._polar_cells = bearings * (self._radius + 1) + np.minimum(ranges, self._radius).astype(np.intp)
         self._scans: dict[int, _Scan] = {}
         self._counts = np.zeros((2, 0, 0), np.int16)  # passes and hits
         self._corner = np.zeros(2, int)
+
+    def _clear_track(self, cells: Array, trajectory: Trajectory) -> None:
+        """The camera need not see where it is, but a planner must start from there."""
+        positions = se3.transform(self._T_level_map, trajectory.poses[trajectory.tracked, :3, 3])
+        positions = positions[(positions[:, 2] >= self._band_m[0]) & (positions[:, 2] <= self._band_m[1])]
+        track = np.floor(positions[:, :2] / self._resolution_m).astype(int) - self._corner
+        track = (track[:, None] + _AROUND).reshape(-1, 2)
+        x, y = track[((track >= 0) & (track < cells.shape[::-1])).all(axis=1)].T
+        cells[y, x] = FREE
 
     def _has_moved(self, T_old: Pose, T_new: Pose) -> bool:
         change = np.abs(T_new - T_old)
@@ -107,33 +123,35 @@ class OccupancyMapper:
         x, y, z = points[:, 0] / self._resolution_m, points[:, 1] / self._resolution_m, points[:, 2]
         bearings, ranges = _polar(x, y)
 
-        # Along each bearing, space is free where rays ran inside the band…
-        height = np.float32(T_level_cam[2, 3])
-        rise = np.where(z == height, np.float32(1e-6), z - height)
-        first, second = np.clip((self._band_m[:, None] - height) / rise, 0, 1 - _MARGIN_SHARE) * ranges
-        crosses = first != second
-        free_from, free_to = np.full(_BEARINGS, np.inf, np.float32), np.zeros(_BEARINGS, np.float32)
-        np.minimum.at(free_from, bearings[crosses], np.minimum(first, second)[crosses])
-        np.maximum.at(free_to, bearings[crosses], np.maximum(first, second)[crosses])
+        # Stereo misses blank things, so a ray that passes high up proves nothing. Space is free where rays
+        # ran both above and below the bottom of the band, which whatever stands on the ground must cross…
+        height, (low, high) = np.float32(T_level_cam[2, 3]), self._band_m
+        reach = np.clip(ranges * (1 - _MARGIN_SHARE) - _MARGIN_CELLS, 0, radius).astype(np.intp)
+        slopes, steps = (z - height) / np.maximum(ranges, 1), np.arange(radius + 1, dtype=np.float32)
+        free = np.ones((_BEARINGS, radius + 1), bool)
+        for sign in (1, -1):
+            extreme = np.full(free.size, np.inf, np.float32)
+            np.minimum.at(extreme, bearings * (radius + 1) + reach, sign * slopes)
+            extreme = np.minimum.accumulate(extreme.reshape(free.shape)[:, ::-1], axis=1)[:, ::-1]
+            free &= extreme * (steps + 0.5) <= sign * (low - height)
 
-        # …up to the first obstacle, which other rays may have passed above or below.
-        inside = (z >= self._band_m[0]) & (z <= self._band_m[1]) & (ranges < radius)
+        # …up to the first obstacle.
+        inside = (z >= low) & (z <= high) & (ranges < radius)
         columns, rows = (np.rint(values[inside]).astype(int) + radius for values in (x, y))
         cells, which, counts = np.unique(rows * side + columns, return_inverse=True, return_counts=True)
         solid = np.flatnonzero(inside)[counts[which] >= _MIN_POINTS]
+        ends = np.full(_BEARINGS, radius)
         for shift in (-1, 0, 1):
-            np.minimum.at(free_to, (bearings[solid] + shift) % _BEARINGS, ranges[solid] * (1 - _MARGIN_SHARE))
-        free_to = np.minimum(free_to - _MARGIN_CELLS, radius)
+            np.minimum.at(ends, (bearings[solid] + shift) % _BEARINGS, reach[solid])
+        free &= steps < ends[:, None]
         hits = cells[counts >= _MIN_POINTS].astype(np.int32)
-        return _Scan(T_level_cam, centre - radius, free_from, free_to, hits)
+        return _Scan(T_level_cam, centre - radius, np.packbits(free), hits)
 
     def _count(self, scan: _Scan, sign: int) -> None:
         side = 2 * self._radius + 1
         x, y = scan.corner - self._corner
         passes, hits = self._counts[:, y : y + side, x : x + side]
-        bearings, ranges = self._cell_bearings, self._cell_ranges
-        free = (ranges >= scan.free_from.take(bearings)) & (ranges < scan.free_to.take(bearings))
-        passes += free * np.int16(sign)
+        passes += np.unpackbits(scan.free).take(self._polar_cells) * np.int16(sign)
         hits[np.divmod(scan.hits, side)] += sign
 
     def _fit(self, corners: Array) -> None:

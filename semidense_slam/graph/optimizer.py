@@ -16,8 +16,13 @@ _MIN_GAIN = 1e-3  # an iteration that lowers the cost by a smaller share is the 
 _MAX_ITERATIONS = 30
 
 
-def optimize(poses: Mapping[int, Pose], edges: Iterable[Edge], fixed: Container[int]) -> dict[int, Pose]:
-    """The poses of the vertices that are not `fixed`, at the least cost near the given ones."""
+def optimize(
+    poses: Mapping[int, Pose], edges: Iterable[Edge], fixed: Container[int], usual_error: float = 1.0
+) -> dict[int, Pose]:
+    """The poses of the vertices that are not `fixed`, at the least cost near the given ones.
+
+    `usual_error` is that of a good edge, in standard deviations, and widens the robust kernel.
+    """
     optimizer = g2o.SparseOptimizer()
     solver = g2o.BlockSolverSE3(g2o.LinearSolverEigenSE3())
     # Damping would stall the soft bending of long chains, which is what closes a loop. Dogleg has none.
@@ -36,7 +41,7 @@ def optimize(poses: Mapping[int, Pose], edges: Iterable[Edge], fixed: Container[
         link.set_measurement(g2o.Isometry3d(edge.T_source_target))
         link.set_information(edge.information * TO_G2O_INFORMATION)
         if edge.robust:
-            link.set_robust_kernel(g2o.RobustKernelHuber(_HUBER_WIDTH))
+            link.set_robust_kernel(g2o.RobustKernelHuber(_HUBER_WIDTH * usual_error))
         optimizer.add_edge(link)
     stop = g2o.SparseOptimizerTerminateAction()
     stop.set_gain_threshold(_MIN_GAIN)

@@ -13,7 +13,7 @@ PIXEL_DTYPE = np.dtype(
     [("u", "<u2"), ("v", "<u2"), ("inverse_depth", "<f2"), ("sigma", "<f2"), ("intensity", "<u2")]
 )
 
-_MAX_PIXELS = 100_000  # of a keyframe, which bounds its size on disk
+MAX_PIXELS = 100_000  # of a keyframe, which bounds its size on disk
 _MAX_VARIANCE_PX2 = 0.5  # of the disparity; more means that it was interpolated
 _SURFACE_STEP = 0.02  # relative difference in depth between neighbours on one surface
 _MIN_NEIGHBOURS = 3  # of eight
@@ -33,7 +33,7 @@ def sort_pixels(
     depth = keyframe.depth
     other, T_other_cam = witness or (keyframe, np.eye(4))
     gain = float(other.image[::8, ::8].mean() + 1) / float(keyframe.image[::8, ::8].mean() + 1)
-    index = thinned(np.flatnonzero(depth.variance > 0), _MAX_PIXELS)
+    index = thinned(np.flatnonzero(depth.variance > 0), MAX_PIXELS)
     rows = np.empty((len(index), len(PIXEL_DTYPE)), np.uint16)
     limits = max_sigma**2, _MAX_VARIANCE_PX2 / rig.focal_baseline**2
     seen = other.image, other.depth.inverse_depth, T_other_cam, gain

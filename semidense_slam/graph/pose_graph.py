@@ -8,7 +8,7 @@ import numpy as np
 
 from semidense_slam.arrays import Array, Pose
 from semidense_slam.geometry import se3
-from semidense_slam.graph.edges import Edge
+from semidense_slam.graph.edges import Edge, edge_errors
 from semidense_slam.graph.optimizer import optimize
 
 # Edges tie the vertices of a `segment` together. The segments of a `part` share a frame, if only through
@@ -125,6 +125,11 @@ class PoseGraph:
         """The kept vertices of this one's segment."""
         return np.flatnonzero(self.rows["kept"] & (self.rows["segment"] == self.rows["segment"][vertex]))
 
+    def loop_errors(self) -> tuple[list[Edge], Array]:
+        """The loop edges that optimisation can move, and their `edge_errors`."""
+        loops = [edge for edge in self.edges.values() if edge.is_loop and edge.target >= self.first_free]
+        return loops, edge_errors(self.poses, loops)
+
     def cut(self, edges: list[Edge]) -> None:
         """Remove edges. Whatever that cuts off becomes a segment of its own."""
         for edge in edges:
@@ -151,7 +156,7 @@ class PoseGraph:
             rows[name][rows[name] == rows[name][edge.target]] = rows[name][edge.source]
         self._changed_vertices.update(vertex for vertex in moved.tolist() if vertex in self.neighbours)
 
-    def optimize(self, member: int) -> None:
+    def optimize(self, member: int, usual_error: float) -> None:
         """Optimise the segment of this vertex. Its oldest vertex stays in place."""
         inside = (self.rows["segment"] == self.rows["segment"][member]).tolist()
         edges = [e for e in self.edges.values() if e.target >= self.first_free and inside[e.target]]
@@ -159,7 +164,7 @@ class PoseGraph:
         if edges:
             poses = self.poses
             fixed = range(max(self.first_free, vertices[0] + 1))
-            for vertex, pose in optimize({v: poses[v] for v in vertices}, edges, fixed).items():
+            for vertex, pose in optimize({v: poses[v] for v in vertices}, edges, fixed, usual_error).items():
                 poses[vertex] = pose
             self._changed_vertices.update(vertices)
 

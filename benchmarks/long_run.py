@@ -1,0 +1,110 @@
+"""Memory and time over long runs, fed at the camera's rate, against their own beginning.
+
+`kitti-00` drives 4,500 rendered frames along KITTI 00 (8 minutes), `laps` flies ten laps of a room (2 minutes).
+The first call also renders 6 GB of frames into the cache (20 minutes).
+"""
+
+import argparse
+import hashlib
+import multiprocessing
+import shutil
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from reporting import CACHE, DATA, peak_memory_mb, table
+from sequences import progress
+
+from rectify_nodelet.rectifier import StereoRectifier
+from semidense_slam.evaluation.metrics import absolute_error
+from semidense_slam.io.map_file import MapFile
+from semidense_slam.io.sources import open_source
+from semidense_slam.io.trajectories import read_trajectory
+from semidense_slam.pipeline import Slam
+from semidense_slam.runner import Runner
+from semidense_slam.simulation.euroc import write_sequence
+from semidense_slam.simulation.scenes import make_scene
+from semidense_slam.warmup import warm_up
+
+BEGINNINGS = {"kitti-00": 0.1, "laps": 0.2}  # the share of the run that the whole is compared with
+
+
+def rendered_folder(name: str, frames: int | None) -> Path:
+    if name == "laps":
+        scene = make_scene("room", 11, frames, laps=10)
+    else:
+        path = read_trajectory(DATA / "trajectories" / "kitti_00.txt").poses
+        scene = make_scene("street", 11, frames or 4500, trajectory=path)
+    content = scene.poses.astype(np.float32).tobytes() + scene.frame(0).right.tobytes()
+    folder = CACHE / "long" / f"{name}-{len(scene)}-{hashlib.sha256(content).hexdigest()[:10]}"
+    if not (folder / "mav0").exists():
+        for outdated in folder.parent.glob(f"{name}-{len(scene)}-*"):
+            shutil.rmtree(outdated)
+        progress(f"rendering {folder}")
+        write_sequence(folder, scene, scene)
+    return folder
+
+
+def measure(folder: Path, beginning: float) -> list[dict[str, str]]:
+    """The figures after the beginning and at the end."""
+    warm_up(progress)
+    source = open_source(folder)
+    rectifier = StereoRectifier(source.calibration)
+    with tempfile.TemporaryDirectory(dir=CACHE) as scratch, MapFile(Path(scratch) / "map") as store:
+        slam, columns, waits_ms = Slam(rectifier.rig, store=store), [], []
+        frames = iter(source)
+        for end in (round(len(source) * beginning), len(source)):
+            with Runner(slam) as runner:
+                offset_s = None
+                while len(waits_ms) < end:
+                    frame = rectifier.rectify(next(frames))
+                    offset_s = offset_s or time.perf_counter() - frame.stamp_ns / 1e9
+                    time.sleep(max(0, offset_s + frame.stamp_ns / 1e9 - time.perf_counter()))
+                    start = time.perf_counter()
+                    runner.track(frame)
+                    waits_ms.append((time.perf_counter() - start) * 1e3 - slam.timings_ms["tracking"][-1])
+            slam.point_cloud()  # counts towards the peak
+            times = slam.timings_ms
+            columns.append(
+                {
+                    "Frames": f"{end}",
+                    "Keyframes mapped": f"{len(times['mapping'])}",
+                    "Keyframes kept": f"{slam.graph.keyframe_count}",
+                    "Loop edges": f"{slam.graph.loop_closures}",
+                    "Segments": f"{slam.graph.segment_count}",
+                    "ATE, m": f"{absolute_error(slam.trajectory(), source.truth).rmse_m:.4f}",
+                    "Peak memory, MB": f"{peak_memory_mb():.0f}",
+                    "Map file, MB": f"{store.path.stat().st_size / 1e6:.0f}",
+                    "Tracking, median ms": f"{np.median(times['tracking']):.2f}",
+                    "Constraint search, mean ms": f"{np.mean(times['constraint_search']):.1f}",
+                    "Constraint search, longest ms": f"{max(times['constraint_search']):.0f}",
+                    "Optimisation, mean ms": f"{np.mean(times['optimization']):.1f}",
+                    "Optimisation, longest ms": f"{max(times['optimization']):.0f}",
+                    "Longest wait of tracking for the back end, ms": f"{max(waits_ms):.1f}",
+                }
+            )
+    return columns
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=list(BEGINNINGS), help="kitti-00, laps or both")
+    parser.add_argument("--frames", type=int, help="end early")
+    parser.add_argument("--render-only", action="store_true")
+    args = parser.parse_args()
+    for name in args.names:
+        folder = rendered_folder(name, args.frames)
+        if not args.render_only:
+            with multiprocessing.get_context("spawn").Pool(1) as pool:  # with a peak memory of its own
+                first, whole = pool.apply(measure, (folder, BEGINNINGS[name]))
+            rows = [(key, first[key], whole[key], ratio(whole[key], first[key])) for key in first]
+            print(table((name, f"First {BEGINNINGS[name]:.0%}", "Whole", "Ratio"), rows), end="\n\n")
+
+
+def ratio(whole: str, first: str) -> str:
+    return f"{float(whole) / float(first):.2f}" if float(first) else ""
+
+
+if __name__ == "__main__":
+    main()
