@@ -1,4 +1,4 @@
-"""Real-time semi-dense stereo SLAM. The names in `__all__` are the public interface; the modules are private."""
+"""Real-time semi-dense stereo SLAM. The names in `__all__` are public; the modules are private."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

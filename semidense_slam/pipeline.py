@@ -19,7 +19,7 @@ from semidense_slam.values import (
 
 
 class Slam:
-    """Stereo SLAM on rectified 8-bit pairs. `track`, `trajectory` and `point_cloud` are its public methods."""
+    """Stereo SLAM on rectified 8-bit pairs. Only `track`, `trajectory` and `point_cloud` are public."""
 
     def __init__(
         self, rig: StereoRig, config: Config | None = None, store: Store | None = None, localize: bool = False
@@ -41,7 +41,7 @@ class Slam:
         return frame
 
     def follow_features(self, pair: StereoFrame) -> tuple[TrackedFrame, KeyframeCandidate | None]:
-        """Every frame: match features, estimate the motion, and choose a keyframe once they have moved enough."""
+        """Every frame: match features, estimate the motion, make a keyframe once they have moved enough."""
         with timed(self.timings_ms["tracking"]):
             return self._tracker.track(pair)
 
@@ -51,14 +51,14 @@ class Slam:
             return self._mapper.map(candidate)
 
     def close_loops(self, keyframe: Keyframe) -> None:
-        """Keyframes: align with nearby and recognised ones in both directions, and optimise the pose graph."""
+        """Keyframes: align both ways with nearby and recognised ones, and optimise the pose graph."""
         update = self.graph.add_keyframe(keyframe)
         self.timings_ms["constraint_search"].append(update.search_ms)
         self.timings_ms["optimization"].append(update.optimization_ms)
         self.last_keyframe = keyframe
 
     def trajectory(self) -> Trajectory:
-        """The corrected pose of the left camera's optical frame for every pair so far; the first is the origin."""
+        """The corrected pose of the left camera's optical frame for every pair so far."""
         self.graph.finish()
         rectified = self.graph.trajectory()
         return Trajectory(rectified.stamps_ns, self.rig.to_optical(rectified.poses), rectified.tracked)

@@ -1,5 +1,8 @@
-"""The stages of a `Slam` side by side, on threads joined by bounded queues. Timing cannot change the result."""
+"""The stages of a `Slam` side by side, on threads with a bounded backlog. Timing cannot change a result."""
 
+import contextlib
+import os
+import sys
 import time
 from collections import deque
 from collections.abc import Callable
@@ -10,13 +13,23 @@ from semidense_slam.pipeline import Slam
 from semidense_slam.values import Keyframe, StereoFrame, TrackedFrame
 
 _Result = TypeVar("_Result")
-_KEYFRAMES_UNDER_WAY = 8  # beyond which tracking waits: a file, unlike a camera, loses nothing by that
+_KEYFRAMES_UNDER_WAY = 4  # beyond which tracking waits: a file, unlike a camera, loses nothing by that
+
+
+def yield_to_tracking() -> None:
+    """Lower the calling thread's priority, so that it waits rather than tracking when cores are short."""
+    sys.setswitchinterval(5e-4)  # by default a thread may keep the GIL for as long as a frame takes to track
+    if sys.platform == "linux":  # elsewhere the priority is the whole process's
+        with contextlib.suppress(OSError):
+            os.nice(5)
 
 
 class Runner:
     def __init__(self, slam: Slam, on_keyframe: Callable[[Keyframe], None] | None = None) -> None:
         self._slam, self._on_keyframe = slam, on_keyframe
-        self._mapping, self._graph = ThreadPoolExecutor(1, "mapping"), ThreadPoolExecutor(1, "graph")
+        self._mapping, self._graph = (
+            ThreadPoolExecutor(1, name, yield_to_tracking) for name in ("mapping", "graph")
+        )
         self._under_way: deque[Future[None]] = deque()
         self._frames: list[TrackedFrame] = []  # that reach the graph with the next keyframe
         self._cpu_seconds = {"tracking": 0.0, "mapping": 0.0, "graph": 0.0}

@@ -31,7 +31,8 @@ def warm_up(notify: Callable[[str], None]) -> None:
     cv2.setNumThreads(0)  # the stages are the parallelism; a pool on top of them only spins
     noise = np.random.default_rng(0).integers(0, 256, (48, 112), np.uint8)
     wall = cv2.resize(noise, None, fx=2, fy=2, interpolation=cv2.INTER_CUBIC)
-    rig = StereoRig(100, 100, 80, 48, 0.1, 160, 96)
+    mask = np.ones((96, 160), np.uint8)
+    rig = StereoRig(100, 100, 80, 48, 0.1, 160, 96, mask, mask)
     with event.install_listener("numba:compile", _FirstCompilation(notify)):
         for patch_tracks in (True, False):
             slam = Slam(

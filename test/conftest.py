@@ -11,3 +11,22 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip(f"no real data at {folder}; set SEMIDENSE_SLAM_DATA")
     return folder
+
+
+@pytest.fixture(scope="session")
+def small_room():
+    """A rectified flight at half size, with its first frames already rendered."""
+    from semidense_slam.simulation.scenes import make_scene
+
+    scene = make_scene("room", seed=2, frames=60, rectified=True, scale=0.5, moving_object=False)
+    return scene, list(scene)
+
+
+@pytest.fixture(scope="session")
+def texture():
+    """A smooth random image whose width is no multiple of any vector's."""
+    import cv2
+    import numpy as np
+
+    noise = cv2.GaussianBlur(np.random.default_rng(0).normal(size=(101, 203)), (0, 0), 1.2)
+    return np.clip(128 + 40 * noise / noise.std(), 0, 255).astype(np.uint8)

@@ -79,6 +79,13 @@ class StereoRig:
         square = np.ones((2 * margin_px + 1,) * 2, np.uint8)
         return cv2.erode(valid, square, borderType=cv2.BORDER_CONSTANT, borderValue=(0,))
 
+    def require_size(self, least_px: int) -> None:
+        if min(self.shape) < least_px:
+            raise SlamError(
+                f"Images of {self.width}×{self.height} are too small: each side needs {least_px} pixels. "
+                "Use a larger resolution, or less downsampling."
+            )
+
     def checked(self, image: Image) -> Image:
         """The image as kernels need it, which read it unchecked and would recompile for another layout."""
         if not isinstance(image, np.ndarray) or image.dtype != np.uint8 or image.shape != self.shape:

@@ -1,7 +1,8 @@
 """Rigid motions as 4 × 4 matrices.
 
 A twist is (translation, rotation). Covariances and information matrices describe a twist applied on the
-right, T @ exp(twist), that is in the child frame. Single poses are worked in Python floats, which beat NumPy at this size.
+right, T @ exp(twist), that is in the child frame. Single poses are worked in Python floats, which beat
+NumPy at this size.
 """
 
 import math
@@ -10,7 +11,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from semidense_slam.arrays import Array, Pose
-
 
 _IDENTITY = np.eye(4)
 

@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 
 import numba
 
+_njit: Any = numba.njit  # callers keep the annotations of the function itself
+
 _ROOT = Path(__file__).parents[2]
 _IMPORT = re.compile(rb"^from ((?:semidense_slam|rectify_nodelet)[\w.]*) import ([\w, ]*)", re.MULTILINE)
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -26,9 +28,9 @@ _HELPER_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": Tr
 def kernel(function: _Function) -> _Function:
     """Compile on first use, release the GIL, and cache beside the source or in the user's cache folder."""
     try:
-        compiled = numba.njit(cache=True, **_OPTIONS)(function)
+        compiled = _njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # nowhere is writable: compile on every start
-        return numba.njit(**_OPTIONS)(function)
+        return _njit(**_OPTIONS)(function)
     # numba watches only the kernel's own file, so after an update it would keep helpers inlined from others.
     index = getattr(getattr(compiled, "_cache", None), "_cache_file", None)
     if index is not None:
@@ -38,12 +40,12 @@ def kernel(function: _Function) -> _Function:
 
 def routine(function: _Function) -> _Function:
     """A function that only kernels call and that makes no array."""
-    return numba.njit(**_HELPER_OPTIONS)(function)
+    return _njit(**_HELPER_OPTIONS)(function)
 
 
 def inline(function: _Function) -> _Function:
     """A `routine` that LLVM folds into its callers."""
-    return numba.njit(forceinline=True, **_HELPER_OPTIONS)(function)
+    return _njit(forceinline=True, **_HELPER_OPTIONS)(function)
 
 
 @cache

@@ -1,4 +1,4 @@
-"""Direct alignment of two keyframes: coarse-to-fine Gauss-Newton on photometric and inverse-depth residuals."""
+"""Direct alignment: coarse-to-fine Gauss-Newton on photometric and inverse-depth residuals."""
 
 import math
 from dataclasses import dataclass

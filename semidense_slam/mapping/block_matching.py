@@ -76,7 +76,7 @@ def _three_pixels(image: Image, y: int, x: int) -> tuple:
 
 @kernel
 def match_cells(left: Image, mirrored: Image, wanted: Image, count: int) -> Array:
-    """The disparity of each cell that has a wanted pixel, or -1. `count` disparities are tried, a multiple of 32.
+    """The disparity of each cell with a wanted pixel, or -1. It tries `count`, a multiple of 32.
 
     `mirrored` is the right image flipped, with `count` columns appended, so that a pixel's candidates are
     consecutive in memory. Running sums make the window's size free.

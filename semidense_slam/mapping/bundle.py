@@ -1,8 +1,9 @@
 """The normal equations of a stereo bundle adjustment, with the points eliminated.
 
 A point is (x/z, y/z, 1/z) in the first view that sees it, so points at infinity are no special case. It is
-fitted anew to the poses on every call, which leaves the poses as the only state. Observations are rows of u,
-v, disparity and the weights uu, uv, vv and disparity; those of one point are consecutive, from `starts[point]`.
+fitted anew to the poses on every call, which leaves the poses as the only state. Observations are rows of
+u, v, disparity and the weights uu, uv, vv and disparity. Those of one point are consecutive, from
+`starts[point]`, and in the order of their views.
 """
 
 import math
@@ -22,7 +23,7 @@ _POINT_ITERATIONS = 2
 def eliminate_points(
     starts: Array, views: Array, observations: Array, T_view_host: Array, rig: tuple, bias: Array
 ) -> tuple[Array, Array]:
-    """The Hessian and gradient for steps exp(step) @ T_view_world of each view, then of the disparity bias."""
+    """Hessian and gradient for steps exp(step) @ T_view_world of each view, then of the disparity bias."""
     fx, fy, cx, cy, baseline = rig
     size = 6 * len(T_view_host) + TERMS
     hessian, gradient, cross = np.zeros((size, size)), np.zeros(size), np.zeros((3, size))

@@ -1,8 +1,8 @@
 """What stereo misses of the true disparity: a constant and a slope along the rows.
 
-Small errors in the cameras' relative yaw and focal length cause them, and a tenth of a pixel is a scale error of
-0.3 % in a street. Motion reveals them, as they make points disagree on the distance travelled. A slope down the
-image is left out: on a ground plane it cannot be told from scale.
+Small errors in the cameras' relative yaw and focal length cause them, and a tenth of a pixel is a scale
+error of 0.3 % in a street. Motion reveals them, as they make points disagree on the distance travelled. A
+slope down the image is left out: on a ground plane it cannot be told from scale.
 """
 
 import numpy as np
@@ -35,7 +35,7 @@ class BiasFilter:
         self._drift = config.disparity_bias_drift_px**2 * np.eye(TERMS)
 
     def update(self, hessian: Array, gradient: Array) -> Array:
-        """Take normal equations whose last unknowns are the coefficients and the rest free. Gives the change."""
+        """Take normal equations whose last unknowns are the coefficients. Gives their change."""
         poses, own = slice(-TERMS), slice(-TERMS, None)
         coupling = np.linalg.solve(
             hessian[poses, poses] + 1e-3 * np.eye(len(hessian) - TERMS), hessian[poses, own]

@@ -1,4 +1,4 @@
-"""Dense disparity in the manner of ELAS (Geiger et al. 2010): support points, a triangulated prior, a search."""
+"""Dense disparity after ELAS (Geiger et al. 2010): support points, a triangulated prior, guided search."""
 
 import math
 

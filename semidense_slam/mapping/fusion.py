@@ -12,6 +12,7 @@ _AGREEMENT = 2.5  # deviations
 _DRIFT = 0.004  # relative error that a step adds, mostly by rounding to a pixel on slanted surfaces
 _VARIANCE_FLOOR = 0.35  # of the stereo variance: looks from nearly one place repeat their errors
 _UNSEEN_GROWTH = 2.0  # of the variance of depth that stereo does not confirm
+_SURE_VARIANCE_PX2 = 0.125**2  # only depth that several looks agreed on stands without or against stereo
 _MAX_VARIANCE_PX2 = 0.3  # of the disparity, beyond which depth is not carried on
 
 
@@ -24,10 +25,10 @@ def propagate(
     return DepthMap(*_propagate(*old, image, rig.intrinsics, T_new_previous, brightness, limit))
 
 
-def fuse(stereo: DepthMap, propagated: DepthMap, wanted: Image) -> DepthMap:
+def fuse(rig: StereoRig, stereo: DepthMap, propagated: DepthMap, wanted: Image) -> DepthMap:
     """Their variance-weighted mean, or the surer one where they disagree. Gaps are filled where `wanted`."""
-    new = stereo.inverse_depth, stereo.variance
-    return DepthMap(*_fuse(*new, propagated.inverse_depth, propagated.variance, wanted))
+    new, sure = (stereo.inverse_depth, stereo.variance), _SURE_VARIANCE_PX2 / rig.focal_baseline**2
+    return DepthMap(*_fuse(*new, propagated.inverse_depth, propagated.variance, wanted, sure))
 
 
 @kernel
@@ -78,7 +79,7 @@ def _propagate(
 
 @kernel
 def _fuse(
-    new: Array, new_variance: Array, old: Array, old_variance: Array, wanted: Image
+    new: Array, new_variance: Array, old: Array, old_variance: Array, wanted: Image, sure: float
 ) -> tuple[Array, Array]:
     depth, variance = np.empty_like(new), np.empty_like(new)
     for start in range(0, new.size, 8):
@@ -87,7 +88,7 @@ def _fuse(
         b, spread_b = simd.load(old, at, 8), simd.load(old_variance, at, 8)
         carried = spread_b * _UNSEEN_GROWTH
         fills = (spread_a == 0) & (simd.load(wanted, at, 8) > 0)
-        takes_old = (spread_b > 0) & (fills | (carried < spread_a))
+        takes_old = (spread_b > 0) & (spread_b < sure) & (fills | (carried < spread_a))
         agree = (spread_a > 0) & (spread_b > 0) & ((a - b) * (a - b) < (spread_a + spread_b) * _AGREEMENT**2)
         weight = spread_a / (spread_a + spread_b)
         fused = simd.maximum(weight * spread_b, simd.minimum(spread_a * _VARIANCE_FLOOR, spread_b))

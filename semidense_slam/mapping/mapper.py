@@ -40,7 +40,7 @@ class KeyframeMapper:
             stereo = self._stereo.match(left, right, bias=bias)
             constraints, brightness = self._measure_motion(previous, candidate, stereo)
             carried = propagate(self._rig, previous, left, se3.inverse(constraints[-1].T_from_to), brightness)
-            depth = fuse(stereo, carried, self._stereo.gradient_pixels(left))
+            depth = fuse(self._rig, stereo, carried, self._stereo.gradient_pixels(left))
         self._previous = Keyframe(
             candidate.stamp_ns, candidate.segment, left, depth, candidate.T_odom_cam, constraints
         )
@@ -64,11 +64,8 @@ class KeyframeMapper:
         direct = align(source, target, T_prior, prior)
         link = Constraint(*stamps, T_prior, prior)
         if _is_sound(direct):
-            link = Constraint(
-                *stamps,
-                direct.T_source_target,
-                (_DIRECT_SHARE if self._window else 1) * direct.information + prior,
-            )
+            share = _DIRECT_SHARE if self._window else 1.0
+            link = Constraint(*stamps, direct.T_source_target, share * direct.information + prior)
         if self._window:
             return self._window.add(self._rig, link, T_prior, candidate.tracks), direct.brightness
         return (link,), direct.brightness

@@ -78,9 +78,7 @@ def _select(image: Image, inverse_depth: Array, variance: Array, intrinsics: tup
     fx, fy, cx, cy, _ = intrinsics
     height, width = image.shape
     points = np.empty(((height // step + 1) * (width // step + 1), 5), np.float32)
-    ranks = np.empty(
-        width, np.int32
-    )  # of each column in a row of cells: its best strength, then that one's row
+    ranks = np.empty(width, np.int32)  # of each column in a row of cells: best strength, then its row
     count = 0
     for top in range(2, height - 2, step):
         for start in range(2, width - 2, 16):

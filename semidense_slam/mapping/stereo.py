@@ -7,7 +7,7 @@ from semidense_slam.arrays import Array, Image
 from semidense_slam.geometry.rig import StereoRig
 from semidense_slam.kernels import kernel, simd
 from semidense_slam.mapping import elas
-from semidense_slam.mapping.block_matching import CELL, MAX_VALUE, RADIUS, match_cells
+from semidense_slam.mapping.block_matching import MAX_VALUE, RADIUS, match_cells
 from semidense_slam.mapping.config import MappingConfig
 from semidense_slam.mapping.disparity_bias import TERMS
 from semidense_slam.mapping.subpixel import fit_pixels
@@ -20,6 +20,7 @@ _UNFITTED_VARIANCE_PX2 = 1.0  # of a dense disparity that only the prior support
 
 class StereoMatcher:
     def __init__(self, rig: StereoRig, config: MappingConfig) -> None:
+        rig.require_size(32)
         self._rig, self._config = rig, config
         self._left_valid = rig.interior(rig.left_mask, RADIUS)
         self._right_valid = rig.interior(rig.right_mask, RADIUS)
@@ -42,12 +43,6 @@ class StereoMatcher:
         mirrored = cv2.copyMakeBorder(cv2.flip(right_edges, 1), 0, 0, 0, count, cv2.BORDER_CONSTANT)
         wanted = self.gradient_pixels(left)
         cells = match_cells(left_edges, mirrored, wanted, count)
-        if self._rig.right_mask is not None:
-            row, column = np.nonzero(cells >= 0)
-            hidden = (
-                self._right_valid[row * CELL + 1, (column * CELL + 1 - cells[row, column]).astype(int)] == 0
-            )
-            cells[row[hidden], column[hidden]] = -1
         _remove_speckles(cells, _SPECKLE_CELLS, step_px=1.5)
         correction = self._rig.intrinsics, np.zeros(TERMS) if bias is None else bias
         disparity, variance = fit_pixels(left_details, right_details, gain, cells, wanted, *correction)
@@ -57,6 +52,8 @@ class StereoMatcher:
             gaps = (variance == 0) & (filled > 0) & (self._left_valid > 0)
             np.copyto(disparity, filled, where=gaps)
             np.copyto(variance, _UNFITTED_VARIANCE_PX2, where=gaps)
+        if self._rig.right_mask is not None:
+            _drop_masked(disparity, variance, self._right_valid)
         disparity *= 1 / self._rig.focal_baseline
         variance *= self._variance_scale
         return DepthMap(disparity, variance)
@@ -116,3 +113,11 @@ def _strong_gradient(image: Image, valid: Image, threshold: float) -> Image:
         passed = simd.convert(across * across + down * down, np.uint16) > int(threshold * threshold) - 1
         simd.store(strong, at, simd.convert(passed, np.uint8) & simd.load(valid, at, 16))
     return strong
+
+
+@kernel
+def _drop_masked(disparity: Array, variance: Array, right_valid: Image) -> None:
+    for y in range(disparity.shape[0]):
+        for x in range(disparity.shape[1]):
+            if not right_valid[y, max(int(x - disparity[y, x]), 0)]:
+                disparity[y, x] = variance[y, x] = 0

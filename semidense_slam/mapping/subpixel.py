@@ -69,7 +69,10 @@ def _fit(sums: tuple, block: float) -> tuple:
 def fit_pixels(
     left: Array, right: Array, gain: float, cells: Array, wanted: Image, rig: tuple, bias: Array
 ) -> tuple[Array, Array]:
-    """Disparity and variance at the wanted pixels of the matched cells, else 0. The images are high-passed, in 1/49 grey levels."""
+    """Disparity and variance at the wanted pixels of the matched cells, else 0.
+
+    The images are high-passed, in 1/49 grey levels, and `gain` scales the right one to the left.
+    """
     width = left.shape[1]
     disparity, variance = np.zeros(left.shape, np.float32), np.zeros(left.shape, np.float32)
     for row in range(2, cells.shape[0] - 2):
@@ -89,9 +92,7 @@ def fit_pixels(
                     sums = _plus(sums, _products(left, right, gain, start + (k - 1) * width, whole), -1.0)
                 fraction, spread, sound = _fit(sums, block - whole)
                 kept = simd.convert(sound & (simd.load(wanted, at + k * width, 8) > 0), np.float32)
-                kept *= simd.pack(
-                    (1, 1, 1, 0, 0, 0, 0, 0)
-                )  # the other lanes blank cells that are yet to come
+                kept *= simd.pack((1, 1, 1, 0, 0, 0, 0, 0))  # the rest blank cells that are yet to come
                 simd.store(disparity, at + k * width, simd.maximum(fraction + (whole + offset), 0.01) * kept)
                 simd.store(variance, at + k * width, spread * kept)
     return disparity, variance

@@ -15,9 +15,7 @@ from semidense_slam.mapping.disparity_bias import TERMS, BiasFilter
 from semidense_slam.values import Constraint
 
 _MAX_ITERATIONS = 4
-_SETTLED = (
-    150.0  # a step's squared size in deviations, below which the next keyframe's turn will finish the job
-)
+_SETTLED = 150.0  # squared deviations of a step, below which the next keyframe finishes the job
 _FIXED_SHARE = 0.3  # the oldest views of a full window hold what the tracks that left it had to say
 _LINK_CAUCHY_SQUARES = 12.0
 
@@ -41,19 +39,17 @@ class Window:
         self._append(np.eye(4), tracks, Constraint(stamp_ns, stamp_ns, np.eye(4), np.zeros((6, 6))))
 
     def add(self, rig: StereoRig, link: Constraint, T_from_to: Pose, tracks: Array) -> tuple[Constraint, ...]:
-        """Add the keyframe that `link` leads to, starting at `T_from_to`. Gives the motions that have changed."""
+        """Add the keyframe that `link` leads to, starting at `T_from_to`. Gives the changed motions."""
         self._append(se3.normalized(se3.inverse(T_from_to) @ self._views[-1].T_cam_world), tracks, link)
         views = list(self._views)
         fixed = max(1, round(_FIXED_SHARE * len(views))) if len(views) == self._views.maxlen else 1
         hessian = self._adjust(rig, views, fixed)
-        T_view_before, jacobians = _motions(views)
+        T_view_before, jacobians = (part[fixed - 1 :] for part in _motions(views))
         jacobians = jacobians[:, :, 6:]  # with only the oldest held, as the fixed ones are not really certain
         information = np.linalg.inv(jacobians @ np.linalg.inv(hessian[6:, 6:]) @ jacobians.swapaxes(1, 2))
         information = (information + information.swapaxes(1, 2)) / 2
-        motions = zip(views[1:], np.linalg.inv(T_view_before), information, strict=True)
-        return tuple(Constraint(view.link.from_ns, view.stamp_ns, *rest) for view, *rest in motions)[
-            fixed - 1 :
-        ]
+        motions = zip(views[fixed:], np.linalg.inv(T_view_before), information, strict=True)
+        return tuple(Constraint(view.link.from_ns, view.stamp_ns, *rest) for view, *rest in motions)
 
     def _adjust(self, rig: StereoRig, views: list[_View], fixed: int) -> Array:
         """Move the views from `fixed` on, and give the Hessian of all."""
@@ -106,9 +102,8 @@ def _motions(views: list[_View]) -> tuple[Array, Array]:
 def _add_links(views: list[_View], hessian: Array, gradient: Array) -> None:
     T_view_before, jacobians = _motions(views)
     errors = T_view_before @ np.array([view.link.T_from_to for view in views[1:]])
-    turns = (errors - errors.swapaxes(1, 2))[
-        :, (2, 0, 1), (1, 2, 0)
-    ] / 2  # the logarithm, as errors are small
+    # The errors are small, so their skew part is their logarithm.
+    turns = (errors - errors.swapaxes(1, 2))[:, (2, 0, 1), (1, 2, 0)] / 2
     residuals = -np.hstack([errors[:, :3, 3], turns])[:, :, None]
     information = np.array([view.link.information for view in views[1:]])
     information /= 1 + residuals.swapaxes(1, 2) @ information @ residuals / _LINK_CAUCHY_SQUARES

@@ -37,7 +37,7 @@ def detect(image: Image, valid: Image, min_response: int) -> Features:
 
 @inline
 def _filter_row(image: Image, y: int, sums: Array, responses: Array) -> None:
-    """Both 5 × 5 masks, from column sums. The blob is -1, 1 and 8 from rim to centre; the corner a checker."""
+    """Both 5 × 5 masks. The blob is -1, 1 and 8 from rim to centre; the corner is a checkerboard."""
     width, stride = image.shape[1], sums.shape[1]
     for start in range(0, width, 16):
         x = min(start, width - 16)
@@ -122,7 +122,7 @@ def _extrema(image: Image, valid: Image, threshold: int) -> Array:
                         y += row
                         if u >= width - MARGIN or u - last <= _RADIUS or not valid[y, u]:
                             continue
-                        last, row = np.int64(u), base + y % _RING
+                        last, row = int(u) + 0, base + y % _RING
                         above, below = (
                             responses[base + (y - 1) % _RING, u],
                             responses[base + (y + 1) % _RING, u],

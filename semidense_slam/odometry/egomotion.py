@@ -36,7 +36,7 @@ def estimate(rig: StereoRig, old: Array, new: Array, noise_px: float, T_guess: P
 
 
 def refine(rig: StereoRig, old: Array, new: Array, weights: Array, spreads: Array, T: Pose) -> Motion | None:
-    """From a good guess. `weights` are uu, uv, vv and disparity of `new`; `spreads` old disparity variances."""
+    """From a good guess. `weights` are uu, uv, vv and dd of `new`; `spreads` old disparity variances."""
     T, hessian = T.copy(), np.empty((6, 6))
     problem = old, new, weights, spreads, rig.intrinsics
     chosen = np.arange(len(old))
@@ -140,7 +140,7 @@ def _ransac(old: Array, new: Array, weights: Array, spreads: Array, rig: tuple, 
             state = (state * 48271) % 2147483647
             sample[k] = state % len(old)
         T = T_guess.copy()
-        if not _gauss_newton(old, new, weights, spreads, rig, T, sample, np.inf, np.int64(5), hessian):
+        if not _gauss_newton(old, new, weights, spreads, rig, T, sample, np.inf, len(sample) + 2, hessian):
             continue
         cost, inliers = 0.0, 0
         for squares in _errors(old, new, weights, spreads, rig, T):

@@ -157,7 +157,7 @@ class FeatureEstimator:
         return egomotion.estimate(self._rig, old[good], new[good], _REFINED_NOISE_PX, T_guess)
 
     def _by_images(self, frame: StereoFrame, T_last_cam: Pose) -> Step | None:
-        """The motion since the last frame at half resolution, where blur or weak texture hide the features."""
+        """The motion since the last frame, at half resolution, where blur or weak texture hide features."""
         if self._fallback is None or not self._fallback.restart(_halved(self._last.images)):
             return None
         return self._fallback.follow(_halved(frame), AT_KEYFRAME, T_last_cam)

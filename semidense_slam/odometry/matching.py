@@ -13,6 +13,7 @@ from semidense_slam.odometry.config import OdometryConfig
 from semidense_slam.odometry.detection import CLASSES, MARGIN, Features, detect
 from semidense_slam.values import StereoFrame
 
+# `+ 0` below widens a value to 64 bits, so that `_nearest` is compiled only once.
 _ROW_TOLERANCE_PX = 1.5
 _TRIES_PER_BUCKET = 4
 
@@ -94,7 +95,7 @@ def _bucketed_pairs(left: tuple, right: tuple, width: int, height: int, bucket: 
     pairs, count = np.empty((len(strongest), 2), np.int32), 0
     for cell in range(len(strongest)):
         for rank in range(_TRIES_PER_BUCKET):
-            a = np.int64(strongest[cell, rank])
+            a = strongest[cell, rank] + 0
             if a < 0:
                 break
             b = _nearest(left, a, right, us[a] - reach, us[a] + 1.0, float(vs[a]) + 0.0, _ROW_TOLERANCE_PX)
@@ -123,7 +124,7 @@ def _circles(
     fx, fy, cx, cy, baseline = intrinsics
     before, after, count = np.empty((len(pairs), 3)), np.empty((len(pairs), 3)), 0
     for i in range(len(pairs)):
-        a, b = np.int64(pairs[i, 0]), np.int64(pairs[i, 1])
+        a, b = pairs[i, 0] + 0, pairs[i, 1] + 0
         u, v = old_left[0][a] + 0.0, old_left[1][a] + 0.0
         disparity = max(u - old_right[0][b], 0.0)
         x, y, rho, ratio = warp(T, (u - cx) / fx, (v - cy) / fy, disparity / (fx * baseline))

@@ -160,7 +160,7 @@ _MOTION_PRIOR = (0.0, 0.0) + (1 / 0.1**2,) * 4
 def measure_disparity(
     right: Image, templates: Array, slot: int, at: tuple, guess: tuple, work: Array
 ) -> tuple:
-    """Find the left patch cut at pixel `at`. Gives success, (disparity, its slopes by u and v), its variance."""
+    """Find the left patch cut at `at`. Gives success, (disparity, slope by u, by v), and its variance."""
     start = (at[0] - guess[0], at[1], 1 - guess[1], -guess[2], 0.0, 1.0)
     found, w, covariance = align_patch(right, templates, slot, start, _STEREO_PRIOR, work)
     disparity = at[0] - w[0]
@@ -169,9 +169,9 @@ def measure_disparity(
 
 @kernel
 def refine_matches(images: tuple, old: Array, new: Array) -> Array:
-    """Sub-pixel refinement of circular matches in place. `images` are old left and right, new left and right."""
+    """Refine circular matches in place. `images` are old left and right, then new left and right."""
     templates, work = np.empty((1, TEMPLATE_FLOATS), np.float32), np.empty((8, 8))
-    good, slot = np.zeros(len(old), np.bool_), np.int64(0)
+    good, slot = np.zeros(len(old), np.bool_), len(templates) - 1
     for i in range(len(old)):
         u, v = np.floor(old[i, 0] + 0.5), np.floor(old[i, 1] + 0.5)
         cut_template(images[0], int(u), int(v), templates, slot)

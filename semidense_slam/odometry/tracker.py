@@ -1,4 +1,4 @@
-"""The odometry stage: a pose for every frame, the choice of keyframes, and what happens when tracking fails."""
+"""The odometry stage: a pose for every frame, the choice of keyframes, and recovery when tracking fails."""
 
 import math
 
@@ -19,6 +19,7 @@ _COASTING_S = 3.0  # time constant with which a lost camera is assumed to slow d
 
 class Tracker:
     def __init__(self, rig: StereoRig, config: Config) -> None:
+        rig.require_size(64)
         self._rig, self._flow_limit_px = rig, config.odometry.keyframe_flow_px
         kind = DirectEstimator if config.mode == "direct" else FeatureEstimator
         self._estimator: Estimator = kind(rig, config)
@@ -84,7 +85,7 @@ class Tracker:
         return self._frame, None
 
     def _start_over(self, frame: StereoFrame) -> tuple[TrackedFrame, KeyframeCandidate | None]:
-        """Begin at this frame. After a loss it counts only once the next is tracked, or noise would make maps."""
+        """Begin here. After a loss that counts only once the next frame is tracked, or noise makes maps."""
         is_first = self._frame is None
         lost, _ = self._coast(frame)
         self._step, self._resuming = None, False

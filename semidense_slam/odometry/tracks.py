@@ -71,13 +71,8 @@ class Tracks:
         self._next_id = _seed(state, self._templates, images, frame.points, matcher.bucket_px, self._next_id)
         alive = state[state["alive"]]
         self._at_keyframe = len(alive)
-        tracks = np.empty(len(alive), TRACK_DTYPE)
-        tracks["id"] = alive["id"]
-        for name, column in zip(
-            TRACK_DTYPE.names[1:], (*alive["latest"].T, *alive["weights"].T), strict=True
-        ):
-            tracks[name] = column
-        return tracks
+        columns = alive["id"], *alive["latest"].T, *alive["weights"].T
+        return np.asarray(np.rec.fromarrays(columns, TRACK_DTYPE)).view(TRACK_DTYPE)
 
 
 @inline

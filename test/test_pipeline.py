@@ -1,0 +1,71 @@
+import numpy as np
+import pytest
+
+from semidense_slam import Config, Slam, SlamError, StereoRig
+from semidense_slam.evaluation.metrics import absolute_error
+from semidense_slam.runner import Runner
+from semidense_slam.simulation.scenes import make_scene
+
+
+def run(rig, frames, config=None):
+    slam = Slam(rig, config)
+    with Runner(slam) as runner:
+        for frame in frames:
+            runner.track(frame)
+    return slam
+
+
+def test_odometry_beats_both_halves_and_slam_beats_odometry():
+    scene = make_scene("room", seed=2, laps=1.3, rectified=True, scale=0.5)
+    frames = list(scene)
+    errors = {
+        mode: absolute_error(run(scene.rig, frames, Config(mode=mode)).trajectory(), scene.truth).rmse_m
+        for mode in ("features", "direct", "odometry", "slam")
+    }
+    assert errors["odometry"] < min(errors["features"], errors["direct"])
+    assert errors["slam"] < errors["odometry"] < 0.02
+
+
+def test_threads_and_reused_buffers_give_the_same_result(small_room):
+    scene, frames = small_room
+    slam, left, right = Slam(scene.rig), *np.empty((2, *scene.rig.shape), np.uint8)
+    for frame in frames:
+        left[:], right[:] = frame.left, frame.right
+        slam.track(left, right, frame.stamp_ns)
+    threaded = run(scene.rig, frames)
+    np.testing.assert_array_equal(slam.trajectory().poses, threaded.trajectory().poses)
+    np.testing.assert_array_equal(slam.point_cloud().points, threaded.point_cloud().points)
+    assert len(slam.trajectory().poses) == len(frames)
+    assert len(slam.point_cloud().points) > 10_000
+
+
+def test_an_error_on_a_thread_reaches_the_caller(small_room):
+    scene, frames = small_room
+
+    def fail(_):
+        raise SlamError("the disk is full")
+
+    with pytest.raises(SlamError, match="disk"), Runner(Slam(scene.rig), fail) as runner:
+        runner.track(frames[0])
+
+
+def test_black_frames_still_get_a_row(small_room):
+    slam, black = Slam(small_room[0].rig), np.zeros(small_room[0].rig.shape, np.uint8)
+    assert len(slam.trajectory().poses) == 0
+    for stamp_ns in range(3):
+        assert not slam.track(black, black, stamp_ns).tracked
+    assert slam.trajectory().tracked.tolist() == [False] * 3
+    assert len(slam.point_cloud().points) == 0
+
+
+@pytest.mark.parametrize(
+    "image", [np.zeros((240, 376, 3), np.uint8), np.zeros((240, 376)), np.zeros((9, 9), np.uint8), None]
+)
+def test_a_wrong_image_is_refused(small_room, image):
+    with pytest.raises(SlamError, match="needs grey uint8"):
+        Slam(small_room[0].rig).track(image, image, 0)
+
+
+def test_a_tiny_rig_is_refused():
+    with pytest.raises(SlamError, match="too small"):
+        Slam(StereoRig(10, 10, 8, 8, 0.1, 16, 16))
