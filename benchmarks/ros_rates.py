@@ -16,6 +16,7 @@ import tempfile
 import threading
 import time
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 import rclpy
@@ -30,7 +31,7 @@ from semidense_slam.ros.channels import Receiver
 from semidense_slam.ros.keyframe_topics import PROGRESS, Progress
 from semidense_slam.ros.node import SlamNode
 from semidense_slam.ros.process import use_dds_profile
-from semidense_slam.ros.stereo import Cameras, StereoOutput
+from semidense_slam.ros.stereo import SIDES, Cameras, StereoOutput
 
 INPUTS = {"KITTI 06": ("kitti/sequences/06", 10), "EuRoC MH_01, raw": ("euroc/MH_01_easy", 20)}
 CATCH_UP_S = 0.5
@@ -111,23 +112,26 @@ def highest_rate(camera: Camera, sustained_hz: float, steps: int) -> float:
 def measure(camera: Camera, rate_hz: int, composed: bool, steps: int) -> list[str]:
     with tempfile.TemporaryDirectory() as out:
         arguments = [f"composed:={composed}", f"raw:={camera.is_raw}", f"out:={out}"]
+        arguments += [f"{side}_info:={side}/camera_info_raw" for side in SIDES if camera.is_raw]
         command = [sys.executable, "-m", "semidense_slam", "launch", "slam", *arguments]
-        with open(f"{out}/log", "w+") as log:
-            graph = subprocess.Popen(command, stderr=log)
-            try:
-                while not camera.is_connected():
-                    if graph.poll() is not None:
-                        raise SystemExit(log.seek(0) or log.read())
-                    time.sleep(0.2)
-                time.sleep(1.5)  # the subscriptions become reliable
-                nominal = camera.trial(rate_hz, 10.0)
-                highest = f"{highest_rate(camera, rate_hz, steps):.0f} Hz" if nominal.is_sustained else "less"
-            finally:
-                graph.send_signal(signal.SIGINT)
-                signalled_at = time.monotonic()
-                graph.wait()
+        log = Path(out, "log")
+        with log.open("w") as stream:
+            graph = subprocess.Popen(command, stderr=stream)
+        try:
+            while not camera.is_connected():
+                if graph.poll() is not None:
+                    raise SystemExit(log.read_text())
+                time.sleep(0.2)
+            time.sleep(1.5)  # the subscriptions become reliable
+            nominal = camera.trial(rate_hz, 10.0)
+            highest = f"{highest_rate(camera, rate_hz, steps):.0f} Hz" if nominal.is_sustained else "less"
+        finally:
+            graph.send_signal(signal.SIGINT)
+            signalled_at = time.monotonic()
+            graph.wait()
         stop_s = time.monotonic() - signalled_at
-        assert os.path.exists(f"{out}/overview.png")
+        if graph.returncode or not Path(out, "overview.png").exists():
+            raise SystemExit(log.read_text())
     latency = (
         f"{statistics.median(nominal.latencies_ms):.1f} / {np.percentile(nominal.latencies_ms, 99):.1f} ms"
     )

@@ -11,7 +11,7 @@ from semidense_slam.errors import SlamError
 from semidense_slam.ros.messages import time_message
 from semidense_slam.ros.node import SlamNode
 from semidense_slam.ros.pacer import Pacer
-from semidense_slam.ros.settings import DatasetSettings, PlayerSettings, split_list
+from semidense_slam.ros.settings import DatasetSettings, InputSettings, PlayerSettings, split_list
 from semidense_slam.ros.stereo import Cameras, StereoOutput
 
 
@@ -19,7 +19,7 @@ class PlayerNode(SlamNode):
     def __init__(self, **options: Any) -> None:
         super().__init__("player", **options)
         self._settings = self.declare(PlayerSettings())
-        self._source = self.declare(DatasetSettings()).open()
+        self._source = self.declare(DatasetSettings()).open(self.declare(InputSettings()).sync_tolerance_ms)
         calibration = self._source.calibration
         is_raw = self._settings.publish_raw or not calibration.is_rectified
         self._cameras = Cameras.from_calibration(calibration)

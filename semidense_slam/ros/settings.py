@@ -81,12 +81,13 @@ class DatasetSettings(ParameterGroup):
         "", "A bag's left and right image topics, separated by a comma; empty finds them."
     )
 
-    def open(self) -> "Source":
+    def open(self, sync_tolerance_ms: float = InputSettings.sync_tolerance_ms) -> "Source":
         from semidense_slam.io.sources import open_source
 
         if not self.input:
             raise SlamError("There is nothing to replay. Give a bag or a dataset folder with input:=PATH.")
-        return open_source(self.input, split_list(self.calib), topics=tuple(split_list(self.topics)))
+        topics, tolerance_ns = tuple(split_list(self.topics)), round(sync_tolerance_ms * 1e6)
+        return open_source(self.input, split_list(self.calib), topics=topics, tolerance_ns=tolerance_ns)
 
 
 @dataclass(frozen=True)

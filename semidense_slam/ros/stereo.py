@@ -233,7 +233,7 @@ class StereoInput:
         now = time.monotonic()
         silent = [side for side in (0, 1) if now - self._image_at[side] > PATIENCE_S]
         problems = [
-            explain_silence(self._node, self._images[side].topic, self._pairer.received[side] > 0)
+            explain_silence(self._node, self._images[side], self._pairer.received[side] > 0)
             for side in silent
         ]
         if len(silent) == 1:
@@ -242,7 +242,7 @@ class StereoInput:
             problems.append(explain_no_pairs([entry.topic for entry in self._images], self._pairer))
         elif not silent and self._held and now - (self._first_pair_at or now) > PATIENCE_S:
             missing = [entry for entry, info in zip(self._info_inputs, self._infos, strict=False) if not info]
-            problems += [explain_silence(self._node, entry.topic, False) for entry in missing]
+            problems += [explain_silence(self._node, entry, False) for entry in missing]
         self._node.report(f"{self._prefix}input", " ".join(problems).strip() or None)
 
 

@@ -29,8 +29,9 @@ class AdaptiveSubscription:
         reliability: str = "auto",
         wants_latched: bool = False,
     ) -> None:
-        self._name = topic  # before remapping, which must not apply twice
-        self._node, self._kind, self._callback = node, kind, callback
+        self.kind = kind
+        self._name = topic  # before remapping, which rclpy applies at each use
+        self._node, self._callback = node, callback
         self._is_fixed = reliability != "auto"
         self._wants_latched = wants_latched
         self._policy = (reliability == "reliable", False)
@@ -40,6 +41,13 @@ class AdaptiveSubscription:
         self._changed_at = 0.0
         self._latest_ns = -1
 
+    @property
+    def is_reliable(self) -> bool:
+        return self._policy[0]
+
+    def publishers(self) -> list[Any]:
+        return self._node.get_publishers_info_by_topic(self._name)
+
     def adapt(self) -> None:
         """Call a few times a second."""
         if self._retiring and time.monotonic() - self._changed_at > _OVERLAP_S:
@@ -47,7 +55,7 @@ class AdaptiveSubscription:
             self._retiring = None
         if self._is_fixed or self._retiring:
             return
-        offers = [entry.qos_profile for entry in self._node.get_publishers_info_by_topic(self.topic)]
+        offers = [entry.qos_profile for entry in self.publishers()]
         reliable = all(offer.reliability == ReliabilityPolicy.RELIABLE for offer in offers)
         latched = all(offer.durability == DurabilityPolicy.TRANSIENT_LOCAL for offer in offers)
         policy = (reliable, latched and self._wants_latched)
@@ -62,7 +70,7 @@ class AdaptiveSubscription:
             reliability=ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT,
             durability=DurabilityPolicy.TRANSIENT_LOCAL if latched else DurabilityPolicy.VOLATILE,
         )
-        return self._node.create_subscription(self._kind, self._name, self._on_message, qos)
+        return self._node.create_subscription(self.kind, self._name, self._on_message, qos)
 
     def _on_message(self, message: Any, info: Any) -> None:
         overlapping = time.monotonic() - self._changed_at < 2 * _OVERLAP_S

@@ -7,24 +7,24 @@ from rclpy.qos import ReliabilityPolicy
 
 from semidense_slam.io.pairing import StereoPairer
 from semidense_slam.ros.node import SlamNode
+from semidense_slam.ros.subscriptions import AdaptiveSubscription
 
 _EXPLAIN_THEMSELVES = ("player", "rectify")  # nodes of this package say why they are silent
 
 
-def explain_silence(node: SlamNode, topic: str, has_spoken: bool) -> str:
+def explain_silence(node: SlamNode, subscription: AdaptiveSubscription, has_spoken: bool) -> str:
+    topic, publishers = subscription.topic, subscription.publishers()
     start = f"Nothing has arrived on {topic}:"
-    publishers = node.get_publishers_info_by_topic(topic)
     if publishers and publishers[0].node_name in _EXPLAIN_THEMSELVES:
         return ""
     if has_spoken:
         return f"Messages on {topic} have stopped: the camera or the bag has ended or paused."
-    own = [entry for entry in node.subscriptions if entry.topic_name == topic][-1]
-    wanted = f"sensor_msgs/msg/{own.msg_type.__name__}"
+    wanted = f"sensor_msgs/msg/{subscription.kind.__name__}"
     if not publishers:
         return f"{start} nobody publishes it. {_suggestion(node, topic, wanted)}"
     if publishers[0].topic_type != wanted:
         return f"{start} it carries {publishers[0].topic_type}, not {wanted}. Check the remapping."
-    if own.qos_profile.reliability == ReliabilityPolicy.RELIABLE and any(
+    if subscription.is_reliable and any(
         entry.qos_profile.reliability == ReliabilityPolicy.BEST_EFFORT for entry in publishers
     ):
         return f"{start} its publisher is best effort. Set image_qos:=auto."

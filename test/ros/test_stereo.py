@@ -135,6 +135,13 @@ def test_compressed_images_on_a_remapped_topic(bench, flight, assert_tracks, cod
     assert_tracks(camera.connect().play(flight.frames[:COUNT]))
 
 
+def test_swapped_topics_can_be_swapped_back_by_remapping(bench, flight, assert_tracks):
+    rules = ["-r", "left/image_rect:=right/image_rect", "-r", "right/image_rect:=left/image_rect"]
+    bench.start(FeatureOdometryNode, arguments=rules)
+    swapped = [replace(frame, left=frame.right, right=frame.left) for frame in flight.frames[:COUNT]]
+    assert_tracks(bench.camera(flight.rig).connect().play(swapped))
+
+
 def test_an_unknown_encoding_is_named(bench, flight):
     bench.start(FeatureOdometryNode)
     bench.camera(flight.rig, encode=raw("32FC1", np.float32)).connect().send(flight.frames[0])

@@ -7,7 +7,7 @@ from semidense_slam.config import Config
 from semidense_slam.geometry.lenses import LookupTable
 from semidense_slam.parameters import parameter
 from semidense_slam.ros.graphs.plan import BEHIND_RECTIFY, CommonArguments, Graph, NodeSpec, back_end
-from semidense_slam.ros.settings import DatasetSettings, values_for
+from semidense_slam.ros.settings import DatasetSettings, InputSettings, values_for
 
 SHOWN_PARAMETERS = ("input", "calib", "topics", "rate", "lossless", "out", "map_path", "localize")
 _RESAMPLING = ("downsample", "field_of_view_deg", "online_extrinsics")
@@ -19,7 +19,8 @@ class Arguments(CommonArguments):
 
 
 def describe(arguments: Arguments, parameters: dict[str, Any]) -> Graph:
-    source = DatasetSettings().updated(values_for(DatasetSettings(), parameters)).open()
+    tolerance_ms = parameters.get("sync_tolerance_ms", InputSettings.sync_tolerance_ms)
+    source = DatasetSettings().updated(values_for(DatasetSettings(), parameters)).open(tolerance_ms)
     rectify = Config().updated(values_for(Config(), parameters)).rectify
     is_resampled = any(getattr(rectify, name) != getattr(Config().rectify, name) for name in _RESAMPLING)
     is_raw = is_resampled or not source.calibration.is_rectified or parameters.get("publish_raw", False)
