@@ -37,58 +37,53 @@ class Alignment:
 
 
 def align(
-    source: Pyramid,
-    target: Pyramid,
-    T_source_target: Pose,
-    prior_information: Array | None = None,
-    finest_level: int = 0,
-    coarsest_level: int | None = None,
+    source: Pyramid, target: Pyramid, T_source_target: Pose, prior_information: Array | None = None
 ) -> Alignment:
     """Refine `T_source_target`. With `prior_information`, that start also counts as a measurement."""
-    T_target_source = se3.inverse(T_source_target)
-    coarsest = len(source) - 1 if coarsest_level is None else min(coarsest_level, len(source) - 1)
-    finest = min(finest_level, coarsest)
-    brightness = (1.0, 0.0)
-    for index in range(coarsest, finest - 1, -1):
-        points, level = source[index].points, target[index]
-        if index == coarsest:
-            brightness = _match_brightness(
-                _evaluate(points, level, T_target_source, brightness)[2], brightness
-            )
-        converged = False
+    T, brightness = se3.inverse(T_source_target), (1.0, 0.0)
+    coarsest = min(len(source), len(target)) - 1
+    brightness = _match_brightness(
+        _evaluate(source[coarsest], target[coarsest], T, brightness)[2], brightness
+    )
+    for index in range(coarsest, -1, -1):
+        # The last level compares detail alone, as vignetting and uneven light would bias the result.
+        detail, converged = index == 0, False
+        levelled = (brightness[0], 128 * (1 - brightness[0])) if detail else brightness
         for _ in range(_MAX_ITERATIONS):
-            hessian, gradient, sums = _evaluate(points, level, T_target_source, brightness)
+            hessian, gradient, sums = _evaluate(source[index], target[index], T, levelled, detail)
             if sums[_SEEN] < _MIN_POINTS:
                 break
-            brightness = _match_brightness(sums, brightness)
-            damped = hessian + 1e-6 * np.eye(6)
+            levelled = _match_brightness(sums, levelled)
+            combined = hessian
             if prior_information is not None:
-                damped += prior_information
-                gradient += prior_information @ se3.log(T_target_source @ T_source_target)
-            step = -np.linalg.solve(damped, gradient)
-            T_target_source = se3.exp(step) @ T_target_source
-            converged = bool(step @ damped @ step < (0.5 if index == finest else 2.0))
+                combined = hessian + prior_information
+                gradient += prior_information @ se3.log(T @ T_source_target)
+            step = -np.linalg.solve(combined, gradient)
+            T = se3.exp(step) @ T
+            converged = bool(step @ combined @ step < (0.5 if detail else 2.0))
             if converged:
                 break
-    seen = max(sums[_SEEN], 1.0)
+        brightness = brightness if detail else levelled
+    sums = _evaluate(source[0], target[0], T, brightness)[2]
     spread_a, spread_b, shared = _moments(sums)
     return Alignment(
-        T_source_target=se3.normalized(se3.inverse(T_target_source)),
-        information=hessian + 1e-6 * np.eye(6),
+        T_source_target=se3.normalized(se3.inverse(T)),
+        information=hessian,
         converged=converged,
-        overlap=sums[_SEEN] / max(len(points), 1),
+        overlap=sums[_SEEN] / max(len(source[0].points), 1),
         correlation=shared / math.sqrt(spread_a * spread_b),
         depth_agreement=sums[_AGREED] / max(sums[_COMPARED], 1.0),
-        error=math.sqrt(sums[_SQUARES] / seen),
-        brightness=brightness,
+        error=math.sqrt(sums[_SQUARES] / max(sums[_SEEN], 1.0)),
+        brightness=_match_brightness(sums, brightness),
     )
 
 
-def _evaluate(points: Array, level: Level, T: Pose, brightness: tuple) -> tuple[Array, Array, Array]:
-    depth = level.depth
-    return _linearize(
-        points, level.image, level.valid, depth.inverse_depth, depth.variance, level.intrinsics, T, brightness
-    )
+def _evaluate(
+    source: Level, target: Level, T: Pose, brightness: tuple, detail: bool = False
+) -> tuple[Array, Array, Array]:
+    image, depth = target.detail if detail else target.image, target.depth
+    seen = image, target.valid, depth.inverse_depth, depth.variance, target.intrinsics
+    return _linearize(source.points, 5 if detail else 4, *seen, T, brightness)
 
 
 def _moments(sums: Array) -> tuple[float, float, float]:
@@ -139,6 +134,7 @@ def _add_row(normal: Array, j: tuple, residual: float, weight: float) -> None:
 @kernel
 def _linearize(
     points: Array,
+    channel: int,
     image: Image,
     valid: Image,
     inverse_depth: Array,
@@ -160,7 +156,7 @@ def _linearize(
         column, row = int(u + 0.5), int(v + 0.5)
         if not valid[row, column]:
             continue
-        own, spread = points[i, 4], points[i, 3]
+        own, spread = points[i, channel], points[i, 3]
         seen, gu, gv = _sample(image, u, v)
         by_depth = ratio * (gu * fx * (T[0, 3] - x * T[2, 3]) + gv * fy * (T[1, 3] - y * T[2, 3]))
         noise = _IMAGE_NOISE**2 + _POSITION_NOISE_PX**2 * (gu * gu + gv * gv) + by_depth**2 * spread
@@ -188,4 +184,5 @@ def _linearize(
         gradient[k] = _INFORMATION_SCALE * normal[k, 6]
         for m in range(6):
             hessian[k, m] = _INFORMATION_SCALE * normal[min(k, m), max(k, m)]
+        hessian[k, k] += 1e-6
     return hessian, gradient, sums

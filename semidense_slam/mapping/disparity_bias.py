@@ -13,6 +13,7 @@ from semidense_slam.mapping.config import MappingConfig
 
 TERMS = 2
 _DOUBT = 50.0  # windows overlap, and on real images scatter several times more than they claim
+_RESOLUTION_PX = 0.04  # patch alignment has small biases of its own, so an estimate below this fades out
 
 
 @inline
@@ -30,7 +31,7 @@ class BiasFilter:
     """A Kalman filter over the coefficients."""
 
     def __init__(self, config: MappingConfig) -> None:
-        self.coefficients = np.zeros(TERMS)
+        self.coefficients = self._estimate = np.zeros(TERMS)
         self._covariance = config.disparity_bias_sigma_px**2 * np.eye(TERMS)
         self._drift = config.disparity_bias_drift_px**2 * np.eye(TERMS)
 
@@ -44,6 +45,8 @@ class BiasFilter:
         pull = (gradient[own] - gradient[poses] @ coupling) / _DOUBT
         before = self._covariance + self._drift
         self._covariance = np.linalg.solve(np.eye(TERMS) + before @ information, before)
-        change = -self._covariance @ pull
-        self.coefficients = self.coefficients + change
-        return change
+        pull += information @ (self._estimate - self.coefficients)
+        self._estimate = self._estimate - self._covariance @ pull
+        size = self._estimate @ self._estimate
+        applied, self.coefficients = self.coefficients, self._estimate * size / (size + _RESOLUTION_PX**2)
+        return self.coefficients - applied

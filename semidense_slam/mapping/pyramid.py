@@ -25,10 +25,16 @@ class Level:
     cells: int
 
     @cached_property
+    def detail(self) -> Image:
+        """The image less its local mean, around 128."""
+        return cv2.addWeighted(self.image, 1, cv2.blur(self.image, (9, 9)), -1, 128)
+
+    @cached_property
     def points(self) -> Array:
-        """Rows of x/z, y/z, inverse depth, its variance and the intensity."""
+        """Rows of x/z, y/z, inverse depth, its variance, the intensity and the detail."""
         step = max(1, round(math.sqrt(self.image.size / self.cells)))
-        return _select(self.image, self.depth.inverse_depth, self.depth.variance, self.intrinsics, step)
+        depth = self.depth.inverse_depth, self.depth.variance
+        return _select(self.image, self.detail, *depth, self.intrinsics, step)
 
 
 Pyramid = tuple[Level, ...]  # finest first
@@ -73,11 +79,13 @@ def _halve_depth(inverse_depth: Array, variance: Array) -> tuple[Array, Array]:
 
 
 @kernel
-def _select(image: Image, inverse_depth: Array, variance: Array, intrinsics: tuple, step: int) -> Array:
+def _select(
+    image: Image, detail: Image, inverse_depth: Array, variance: Array, intrinsics: tuple, step: int
+) -> Array:
     """The pixel with depth and the strongest gradient in each cell."""
     fx, fy, cx, cy, _ = intrinsics
     height, width = image.shape
-    points = np.empty(((height // step + 1) * (width // step + 1), 5), np.float32)
+    points = np.empty(((height // step + 1) * (width // step + 1), 6), np.float32)
     ranks = np.empty(width, np.int32)  # of each column in a row of cells: best strength, then its row
     count = 0
     for top in range(2, height - 2, step):
@@ -99,6 +107,6 @@ def _select(image: Image, inverse_depth: Array, variance: Array, intrinsics: tup
                 u, v = best & 0xFFFF, top + (best >> 16 & 255)
                 points[count, 0], points[count, 1] = (u - cx) / fx, (v - cy) / fy
                 points[count, 2], points[count, 3] = inverse_depth[v, u], variance[v, u]
-                points[count, 4] = image[v, u]
+                points[count, 4], points[count, 5] = image[v, u], detail[v, u]
                 count += 1
     return points[:count]

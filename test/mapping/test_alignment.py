@@ -77,7 +77,8 @@ def test_the_normal_equations_agree_with_numpy_and_numerical_derivatives(pyramid
         size = abs(residual) / np.sqrt(noise)
         weighted = rows.T * (share / noise * 1.345 / np.maximum(size, 1.345) * (4 / np.maximum(size, 4)) ** 2)
         hessian, gradient = hessian + weighted @ rows, gradient + weighted @ residual
-    found = alignment._evaluate(points, level, T, (1.0, 0.0))
+    target = level.image, level.valid, level.depth.inverse_depth, level.depth.variance, level.intrinsics
+    found = alignment._linearize(points, 4, *target, T, (1.0, 0.0))
     scale = np.sqrt(np.diag(hessian))
     np.testing.assert_allclose(
         (found[0] / alignment._INFORMATION_SCALE - hessian) / np.outer(scale, scale), 0, atol=2e-3

@@ -28,11 +28,11 @@ def test_halved_depth_is_the_weighted_mean_of_what_is_known(texture, depth):
 
 
 def test_each_cell_gives_its_strongest_pixel_with_depth(texture, depth):
-    points = pyramid._select(texture, depth.inverse_depth, depth.variance, RIG.intrinsics, 5)
+    points = pyramid._select(texture, ~texture, depth.inverse_depth, depth.variance, RIG.intrinsics, 5)
     u, v = np.rint(points[:, :2] * 100 + (100, 50)).astype(int).T
     strength = (np.floor(np.gradient(texture.astype(float))) ** 2).sum(axis=0) * (depth.variance > 0)
     best = np.pad(strength[2:-2, 2:-2], ((0, 3), (0, 1))).reshape(20, 5, 40, 5).max(axis=(1, 3))
     np.testing.assert_array_equal(strength[v, u], best[best > 4])
     np.testing.assert_array_equal(
-        points[:, 2:].T, [depth.inverse_depth[v, u], depth.variance[v, u], texture[v, u]]
+        points[:, 2:].T, [depth.inverse_depth[v, u], depth.variance[v, u], texture[v, u], ~texture[v, u]]
     )
