@@ -7,7 +7,7 @@ from semidense_slam.parameters import ParameterGroup, parameter
 
 @dataclass(frozen=True)
 class OdometryConfig(ParameterGroup):
-    keyframe_flow_px: float = parameter(45.0, "Mean feature flow that makes a new keyframe.", 0.0, 1000.0)
+    keyframe_flow_px: float = parameter(64.0, "Mean feature flow that makes a new keyframe.", 0.0, 1000.0)
     min_response: int = parameter(30, "Least blob or corner filter response of a feature.", 1, 2000)
     features: int = parameter(
         400, "Buckets that the image is divided into; each keeps one feature.", 50, 5000

@@ -19,6 +19,7 @@ from semidense_slam.odometry.tracks import Tracks
 from semidense_slam.values import TRACK_DTYPE, DepthMap, StereoFrame
 
 _NARROW_SEARCH_PX = 24
+_ROUGH_CIRCLES = 160  # enough for the motion that the patch tracks start from
 _FEATURE_NOISE_PX = 0.6
 _REFINED_NOISE_PX = 0.3
 _MIN_SURVIVING_SHARE = 0.5
@@ -139,17 +140,20 @@ class FeatureEstimator:
     def _by_matches(self, features: FeatureFrame, T_last_cam: Pose) -> Step | None:
         """The motion since the last frame. The wide search runs only where the narrow one finds little."""
         T_guess, best = se3.inverse(T_last_cam), None
-        for radius in (_NARROW_SEARCH_PX, self._config.search_radius_px):
-            motion = self._search(features, T_guess, radius)
+        sparse = max(len(self._last.pairs) // _ROUGH_CIRCLES, 1) if self._config.patch_tracks else 1
+        for radius, stride in ((_NARROW_SEARCH_PX, sparse), (self._config.search_radius_px, 1)):
+            motion = self._search(features, T_guess, radius, stride)
             inliers = 0 if motion is None else int(motion.inliers.sum())
             if motion is not None and inliers >= (best.inliers if best else self._config.min_inliers):
                 best = Step(se3.inverse(motion.T_new_old), motion.covariance, motion.covariance, inliers)
-            if best and best.inliers > len(self._last.pairs) / 4:
+            if best and best.inliers > len(self._last.pairs) / stride / 4:
                 break
         return best
 
-    def _search(self, features: FeatureFrame, T_guess: Pose, radius: int) -> egomotion.Motion | None:
-        old, new = self._matcher.match(self._last, features, T_guess, radius)
+    def _search(
+        self, features: FeatureFrame, T_guess: Pose, radius: int, stride: int
+    ) -> egomotion.Motion | None:
+        old, new = self._matcher.match(self._last, features, T_guess, radius, stride)
         if self._config.patch_tracks:  # they give the precision, so the detector's own sub-pixel fit will do
             return egomotion.estimate(self._rig, old, new, _FEATURE_NOISE_PX, T_guess)
         before, after = self._last.images, features.images

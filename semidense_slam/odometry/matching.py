@@ -46,12 +46,13 @@ class Matcher:
         return FeatureFrame(frame, left, right, _bucketed_pairs(tuple(left), tuple(right), *limits))
 
     def match(
-        self, old: FeatureFrame, new: FeatureFrame, T_new_old: Pose, radius_px: float
+        self, old: FeatureFrame, new: FeatureFrame, T_new_old: Pose, radius_px: float, stride: int = 1
     ) -> tuple[Array, Array]:
         """u, v and disparity in both frames, of the features whose circle over the four images closes."""
         four = tuple(old.left), tuple(old.right), tuple(new.right), tuple(new.left)
         limits = float(radius_px), float(self._config.max_disparity_px)
-        return _circles(*four, old.pairs, self._rig.intrinsics, T_new_old, *limits)
+        pairs = np.ascontiguousarray(old.pairs[::stride])
+        return _circles(*four, pairs, self._rig.intrinsics, T_new_old, *limits)
 
 
 @routine
