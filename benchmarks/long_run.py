@@ -1,7 +1,7 @@
 """Memory and time over long runs, fed at the camera's rate, against their own beginning.
 
-`kitti-00` drives 4,500 rendered frames along KITTI 00 (8 minutes), `laps` flies ten laps of a room (2 minutes).
-The first call also renders 6 GB of frames into the cache (20 minutes).
+`kitti-00` drives 4,500 rendered frames along KITTI 00 (8 minutes); `laps` flies ten laps of a room
+(2 minutes). The first call also renders 6 GB of frames into the cache (20 minutes).
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""Loops under drift, recovery, saved maps and obstacles, on rendered scenes (5 minutes, with cached renders)."""
+"""Loops under drift, recovery, saved maps and obstacles (4 minutes, with cached renders)."""
 
 import argparse
 import multiprocessing
@@ -42,7 +42,7 @@ def ate_m(graph, truth, chosen=slice(None)):
 
 
 def drift(seed):
-    """Every constraint is bent alike, so that the lap ends 10 m too high and turned by 10°. Its information stays."""
+    """The lap's constraints are bent alike, but keep their information: it ends 10 m up and 10° round."""
     street, keyframes = sequences.load("street", seed), []
     clean = run(street.rig, street.frames, on_keyframe=keyframes.append)
     positions = street.truth.poses[:, :3, 3]
@@ -57,7 +57,10 @@ def drift(seed):
     for close_loops in (False, True):
         graph = KeyframeGraph(street.rig, Config().graph, close_loops)
         for keyframe in keyframes:
-            bent = tuple(replace(entry, T_from_to=entry.T_from_to @ bend) for entry in keyframe.constraints)
+            bent = tuple(
+                replace(entry, T_from_to=entry.T_from_to @ bend) if entry.to_ns <= lap_ns else entry
+                for entry in keyframe.constraints
+            )
             graph.add_keyframe(replace(keyframe, constraints=bent))
         graph.finish()
         estimate = graph.T_map_odom @ keyframes[-1].T_odom_cam
@@ -137,9 +140,9 @@ def kill(seed, tries=20):
             time.sleep(delay_s)
             os.kill(process.pid, 9)
             process.join()
-            with MapFile(path, read_only=True) as store:
-                newest = max(KeyframeGraph(room.rig, Config().graph, False, store).vertices())
-            lags_s.append((frames[fed.value - 1].stamp_ns - stamps_ns[newest]) / 1e9)
+            with MapFile(path) as store:
+                newest = max(KeyframeGraph(room.rig, Config().graph, False, store).vertices(), default=0)
+            lags_s.append((frames[max(fed.value - 1, 0)].stamp_ns - stamps_ns[newest]) / 1e9)
     return (
         f"`kill -9` at {tries} random moments",
         f"{len(lags_s)} maps open; their newest keyframe is at most {max(lags_s):.2f} s old",
@@ -159,8 +162,8 @@ def occupancy(seed):
     cells, area_m2 = grid.cells[truth], np.sum(grid.cells == FREE) * grid.resolution_m**2
     return (
         "Occupancy of the room in 5 cm cells",
-        f"of the truly occupied, {np.mean(cells == FREE):.2%} free and {np.mean(cells == OCCUPIED):.0%} occupied; "
-        f"{area_m2:.0f} m² free in all",
+        f"of the truly occupied, {np.mean(cells == FREE):.2%} free and "
+        f"{np.mean(cells == OCCUPIED):.0%} occupied; {area_m2:.0f} m² free in all",
     )
 
 

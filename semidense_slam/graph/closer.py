@@ -3,11 +3,9 @@
 import numpy as np
 
 from semidense_slam.arrays import Array
-from semidense_slam.geometry.rig import StereoRig
 from semidense_slam.graph.config import GraphConfig
 from semidense_slam.graph.consistency import LoopJudge
 from semidense_slam.graph.edges import Edge
-from semidense_slam.graph.features import detect_features
 from semidense_slam.graph.loops import LoopSearch, Query
 from semidense_slam.graph.pose_graph import PoseGraph
 from semidense_slam.graph.store import Store
@@ -26,7 +24,7 @@ _MAX_REMOVALS = 5  # in one optimisation
 class LoopCloser:
     """Its schedule counts keyframes and never time, so the result does not depend on the machine."""
 
-    def __init__(self, rig: StereoRig, graph: PoseGraph, store: Store, config: GraphConfig) -> None:
+    def __init__(self, graph: PoseGraph, store: Store, config: GraphConfig) -> None:
         self._graph, self._config = graph, config
         self._search = LoopSearch(graph, store, config)
         self._judge = LoopJudge(graph, config.max_drift)
@@ -39,10 +37,7 @@ class LoopCloser:
         self._in_sight: set[int] = set()  # kept vertices that the camera has not left since
         if config.place_recognition:
             for vertex in np.flatnonzero(graph.rows["kept"]).tolist():
-                features = store.features(vertex)  # a run that closed no loops saved none
-                self.remember(
-                    vertex, features if len(features) else detect_features(rig, *store.view(vertex).unpack())
-                )
+                self.remember(vertex, store.features(vertex))
 
     @property
     def loop_closures(self) -> int:

@@ -16,7 +16,7 @@ from semidense_slam.graph.loops import Query
 from semidense_slam.graph.pixels import pixel_points, sort_pixels
 from semidense_slam.graph.pose_graph import PoseGraph
 from semidense_slam.graph.store import MemoryStore, Store
-from semidense_slam.graph.views import FEATURE_DTYPE, View, scene_depth_m
+from semidense_slam.graph.views import View, scene_depth_m
 from semidense_slam.values import Keyframe, PointCloud, TrackedFrame, Trajectory
 
 _MAX_UNTIED_COPIES = 3  # keyframes kept of one place, when they do not match each other
@@ -52,7 +52,7 @@ class KeyframeGraph:
         self._cloud = MapCloud(self._store)
         self._closer = None
         if close_loops or localize:
-            self._closer = LoopCloser(rig, self._graph, self._store, config)
+            self._closer = LoopCloser(self._graph, self._store, config)
         self._last_kept: int | None = None
         self._saved_ns = 0
         self.revision = 0  # changes when the map does
@@ -166,10 +166,7 @@ class KeyframeGraph:
         if previous and previous.segment == keyframe.segment:
             witness = previous, self._graph.between(vertex - 1, vertex)
         cloud, rest = sort_pixels(self._rig, keyframe, self._config.cloud_depth_sigma, witness)
-        recognises = self._closer and self._config.place_recognition
-        view = View.pack(
-            keyframe.image, cloud, rest, query.features if recognises else np.zeros(0, FEATURE_DTYPE)
-        )
+        view = View.pack(keyframe.image, cloud, rest, query.features)
         self._graph.set_kept(vertex, True)
         try:
             self._save({vertex: view})

@@ -11,6 +11,7 @@ from semidense_slam.geometry.rig import StereoRig
 from semidense_slam.graph.config import GraphConfig
 from semidense_slam.graph.edges import Edge
 from semidense_slam.graph.features import detect_features, feature_pose
+from semidense_slam.graph.pixels import PIXEL_DTYPE, depth_map
 from semidense_slam.graph.places import PlaceIndex, nearest_two
 from semidense_slam.graph.pose_graph import PoseGraph
 from semidense_slam.graph.store import Store
@@ -60,6 +61,7 @@ class LoopSearch:
         nothing = np.zeros(0, FEATURE_DTYPE)  # load the kernels now, not at the first loop
         self.places.query(nothing, np.zeros(0, bool))
         nearest_two(nothing, nothing)
+        depth_map((1, 1), np.zeros(0, PIXEL_DTYPE))
 
     def nearest(self, vertex: int, eligible: Array) -> list[int]:
         graph, config = self._graph, self._config
@@ -106,9 +108,8 @@ class LoopSearch:
         """Align there and back; the loop is the mean, if the two agree."""
         pyramid = self._pyramid(query.rig, other)
         there = _aligned(pyramid, query.pyramid, T_other_query, level)
-        back = there and _aligned(
-            query.pyramid, pyramid, se3.inverse(there.T_source_target), _CLOSE_START_LEVEL
-        )
+        # From a coarse level again, so that it leaves a false minimum that the first may have found.
+        back = there and _aligned(query.pyramid, pyramid, se3.inverse(there.T_source_target), level)
         if not (there and back):
             return None
         forward = Edge(other, query.vertex, there.T_source_target, there.information, True, True)

@@ -172,6 +172,8 @@ class MapFile:
             raise DamageError("its tables are not those of a map")
         for (blob,) in self._database.execute("SELECT record FROM camera"):
             self._rig = records.unpack_camera(blob)
+        if not self._rig and self._database.execute("SELECT 1 FROM vertices").fetchone():
+            raise DamageError("its camera is missing")
 
     def _pragma(self, name: str) -> int:
         return self._database.execute(f"PRAGMA {name}").fetchone()[0]
