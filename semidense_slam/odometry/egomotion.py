@@ -25,13 +25,15 @@ class Motion:
     inliers: Array  # bool
 
 
-def estimate(rig: StereoRig, old: Array, new: Array, noise_px: float, T_guess: Pose) -> Motion | None:
-    """For matches with many outliers, from a rough guess."""
+def estimate(
+    rig: StereoRig, old: Array, new: Array, votes: Array, noise_px: float, T_guess: Pose
+) -> Motion | None:
+    """For matches with many outliers, from a rough guess. `votes` weighs each match in RANSAC."""
     if len(old) < 3:
         return None
     weights = np.tile(np.array([1, 0, 1, 1]) / noise_px**2, (len(old), 1))
     spreads = np.full(len(old), noise_px**2)
-    T = _ransac(old, new, weights, spreads, rig.intrinsics, T_guess)
+    T = _ransac(old, new, weights, spreads, rig.intrinsics, T_guess, votes)
     return refine(rig, old, new, weights, spreads, T)
 
 
@@ -129,25 +131,28 @@ def _gauss_newton(
 
 
 @kernel
-def _ransac(old: Array, new: Array, weights: Array, spreads: Array, rig: tuple, T_guess: Pose) -> Pose:
+def _ransac(
+    old: Array, new: Array, weights: Array, spreads: Array, rig: tuple, T_guess: Pose, votes: Array
+) -> Pose:
     """The three-point motion with the least capped error. The draws are fixed, so that runs repeat."""
     best, least, needed = T_guess, np.inf, _MAX_DRAWS
     sample, hessian, state = np.empty(3, np.int64), np.empty((6, 6)), 12345
+    ballot = np.cumsum(votes)
     for draw in range(_MAX_DRAWS):
         if draw >= needed:
             break
         for k in range(3):
             state = (state * 48271) % 2147483647
-            sample[k] = state % len(old)
+            sample[k] = np.searchsorted(ballot, state / 2147483647 * ballot[-1])
         T = T_guess.copy()
         if not _gauss_newton(old, new, weights, spreads, rig, T, sample, np.inf, len(sample) + 2, hessian):
             continue
-        cost, inliers = 0.0, 0
-        for squares in _errors(old, new, weights, spreads, rig, T):
-            cost += squares if squares < _INLIER_SQUARES else _INLIER_SQUARES
-            inliers += squares < _INLIER_SQUARES
+        cost = support = 0.0
+        for i, squares in enumerate(_errors(old, new, weights, spreads, rig, T)):
+            cost += votes[i] * (squares if squares < _INLIER_SQUARES else _INLIER_SQUARES)
+            support += votes[i] * (squares < _INLIER_SQUARES)
         if cost < least:
             best, least = T, cost
-            miss = 1 - min(max(inliers / len(old), 0.05), 0.99) ** 3
+            miss = 1 - min(max(support / ballot[-1], 0.05), 0.99) ** 3
             needed = max(_MIN_DRAWS, int(math.log(0.001) / math.log(miss)))
     return best

@@ -12,16 +12,13 @@ from semidense_slam.geometry.rig import StereoRig
 from semidense_slam.mapping.alignment import align
 from semidense_slam.mapping.pyramid import Pyramid, build_pyramid, halve_image
 from semidense_slam.mapping.stereo import StereoMatcher
-from semidense_slam.odometry import egomotion
-from semidense_slam.odometry.matching import FeatureFrame, Matcher
-from semidense_slam.odometry.patches import refine_matches
+from semidense_slam.odometry.egomotion import Motion
+from semidense_slam.odometry.frame_to_frame import FrameToFrame
+from semidense_slam.odometry.matching import Matcher
 from semidense_slam.odometry.tracks import Tracks
 from semidense_slam.values import TRACK_DTYPE, DepthMap, StereoFrame
 
-_NARROW_SEARCH_PX = 24
-_ROUGH_CIRCLES = 160  # enough for the motion that the patch tracks start from
-_FEATURE_NOISE_PX = 0.6
-_REFINED_NOISE_PX = 0.3
+_MAX_REFINEMENT_SQUARES = 200.0
 _MIN_SURVIVING_SHARE = 0.5
 _NO_TRACKS = np.zeros(0, TRACK_DTYPE)
 
@@ -108,6 +105,7 @@ class FeatureEstimator:
 
     def set_rig(self, rig: StereoRig) -> None:
         self._rig, self._matcher = rig, Matcher(rig, self._config)
+        self._frame_to_frame = FrameToFrame(rig, self._matcher, self._config)
         if self._fallback:
             self._fallback.set_rig(rig.halved)
 
@@ -121,9 +119,10 @@ class FeatureEstimator:
 
     def follow(self, frame: StereoFrame, last: Step, T_last_cam: Pose) -> Step | None:
         features = self._matcher.extract(frame)
-        step = self._by_matches(features, T_last_cam)
+        step = self._step(self._frame_to_frame.measure(self._last, features, se3.inverse(T_last_cam)))
         if step is None or step.inliers < 2 * self._config.min_inliers:
-            step = self._by_images(frame, step.T_key_cam if step else T_last_cam) or step
+            direct = self._by_images(frame, step.T_key_cam if step else T_last_cam)
+            step = direct if direct and (step is None or _refines(direct, step)) else step
         if step is None:
             return None
         self._last = features
@@ -137,28 +136,10 @@ class FeatureEstimator:
             tracks = self._tracks.advance(self._rig, self._matcher, self._last, se3.inverse(T_key_cam))
         return tracks, self._last.points
 
-    def _by_matches(self, features: FeatureFrame, T_last_cam: Pose) -> Step | None:
-        """The motion since the last frame. The wide search runs only where the narrow one finds little."""
-        T_guess, best = se3.inverse(T_last_cam), None
-        sparse = max(len(self._last.pairs) // _ROUGH_CIRCLES, 1) if self._config.patch_tracks else 1
-        for radius, stride in ((_NARROW_SEARCH_PX, sparse), (self._config.search_radius_px, 1)):
-            motion = self._search(features, T_guess, radius, stride)
-            inliers = 0 if motion is None else int(motion.inliers.sum())
-            if motion is not None and inliers >= (best.inliers if best else self._config.min_inliers):
-                best = Step(se3.inverse(motion.T_new_old), motion.covariance, motion.covariance, inliers)
-            if best and best.inliers > len(self._last.pairs) / stride / 4:
-                break
-        return best
-
-    def _search(
-        self, features: FeatureFrame, T_guess: Pose, radius: int, stride: int
-    ) -> egomotion.Motion | None:
-        old, new = self._matcher.match(self._last, features, T_guess, radius, stride)
-        if self._config.patch_tracks:  # they give the precision, so the detector's own sub-pixel fit will do
-            return egomotion.estimate(self._rig, old, new, _FEATURE_NOISE_PX, T_guess)
-        before, after = self._last.images, features.images
-        good = refine_matches((before.left, before.right, after.left, after.right), old, new)
-        return egomotion.estimate(self._rig, old[good], new[good], _REFINED_NOISE_PX, T_guess)
+    def _step(self, motion: Motion | None) -> Step | None:
+        if motion is None or (inliers := np.count_nonzero(motion.inliers)) < self._config.min_inliers:
+            return None
+        return Step(se3.inverse(motion.T_new_old), motion.covariance, motion.covariance, int(inliers))
 
     def _by_images(self, frame: StereoFrame, T_last_cam: Pose) -> Step | None:
         """The motion since the last frame, at half resolution, where blur or weak texture hide features."""
@@ -167,14 +148,16 @@ class FeatureEstimator:
         return self._fallback.follow(_halved(frame), AT_KEYFRAME, T_last_cam)
 
     def _by_tracks(self, frame: StereoFrame, rough: Step) -> Step:
-        motion = self._tracks.follow(
-            self._rig, frame.left, self._matcher.valid[0], se3.inverse(rough.T_key_cam)
-        )
-        if motion is None or motion.inliers.sum() < self._config.min_inliers:
-            return replace(rough, needs_keyframe=True)
-        worn = self._tracks.surviving_share < _MIN_SURVIVING_SHARE
-        inliers = int(motion.inliers.sum())
-        return Step(se3.inverse(motion.T_new_old), motion.covariance, motion.covariance, inliers, worn)
+        T_cam_key = se3.inverse(rough.T_key_cam)
+        step = self._step(self._tracks.follow(self._rig, frame.left, self._matcher.valid[0], T_cam_key))
+        worn = step is None or self._tracks.surviving_share < _MIN_SURVIVING_SHARE
+        return replace(step or rough, needs_keyframe=worn)
+
+
+def _refines(direct: Step, rough: Step) -> bool:
+    """False where the alignment went far beyond the features' doubt, as when it follows a moving object."""
+    change = se3.log(se3.between(rough.T_key_cam, direct.T_key_cam))
+    return bool(change @ np.linalg.solve(rough.covariance, change) < _MAX_REFINEMENT_SQUARES)
 
 
 def _halved(frame: StereoFrame) -> StereoFrame:
