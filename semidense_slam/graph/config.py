@@ -7,7 +7,7 @@ from semidense_slam.parameters import ParameterGroup, parameter
 
 @dataclass(frozen=True)
 class GraphConfig(ParameterGroup):
-    nearest_keyframes: int = parameter(2, "Nearby keyframes tried as constraints of a new one.", 0, 20)
+    nearest_keyframes: int = parameter(1, "Nearby keyframes tried as constraints of a new one.", 0, 20)
     search_distance: float = parameter(
         0.4, "How far away a nearby keyframe may be, as a share of the scene's depth.", 0.0, 10.0
     )

@@ -49,7 +49,7 @@ def detect_features(rig: StereoRig, image: Image, depth: DepthMap) -> Array:
     features = np.zeros(len(keypoints), FEATURE_DTYPE)
     if keypoints:
         pixels = (np.asarray(cv2.KeyPoint.convert(keypoints)) + 0.5) * factor - 0.5
-        features["u"], features["v"], features["descriptor"] = *pixels.T, descriptors
+        features["u"], features["v"], features["descriptor"] = pixels[:, 0], pixels[:, 1], descriptors
         around = np.rint(pixels).astype(int)[:, None] + _DEPTH_OFFSETS
         values = depth.inverse_depth[around[..., 1], around[..., 0]]
         features["inverse_depth"] = values[np.arange(len(values)), np.argmax(values > 0, axis=1)]

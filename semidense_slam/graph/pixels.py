@@ -4,7 +4,7 @@ import numpy as np
 
 from semidense_slam.arrays import Array, Image, Pose
 from semidense_slam.geometry.rig import StereoRig
-from semidense_slam.kernels import inline, kernel
+from semidense_slam.kernels import inline, kernel, simd
 from semidense_slam.kernels.linalg import warp
 from semidense_slam.values import DepthMap, Keyframe
 
@@ -12,6 +12,8 @@ from semidense_slam.values import DepthMap, Keyframe
 PIXEL_DTYPE = np.dtype(
     [("u", "<u2"), ("v", "<u2"), ("inverse_depth", "<f2"), ("sigma", "<f2"), ("intensity", "<u2")]
 )
+
+_WORDS = PIXEL_DTYPE.itemsize // 2  # kernels see a pixel as so many uint16
 
 MAX_PIXELS = 100_000  # of a keyframe, which bounds its size on disk
 _MAX_VARIANCE_PX2 = 0.5  # of the disparity; more means that it was interpolated
@@ -34,7 +36,7 @@ def sort_pixels(
     other, T_other_cam = witness or (keyframe, np.eye(4))
     gain = float(other.image[::8, ::8].mean() + 1) / float(keyframe.image[::8, ::8].mean() + 1)
     index = thinned(np.flatnonzero(depth.variance > 0), MAX_PIXELS)
-    rows = np.empty((len(index), len(PIXEL_DTYPE)), np.uint16)
+    rows = np.empty((len(index), _WORDS), np.uint16)
     limits = max_sigma**2, _MAX_VARIANCE_PX2 / rig.focal_baseline**2
     seen = other.image, other.depth.inverse_depth, T_other_cam, gain
     count = _sort(
@@ -99,12 +101,12 @@ def _sort(
             v += 1
         u = at - v * width
         rho, spread = inverse_depth[v, u], variance[v, u]
-        good = spread <= min(limits[0] * rho * rho, limits[1]) and 0 < u < width - 1 and 0 < v < height - 1
+        good = spread <= min(limits[0] * rho * rho, limits[1]) and 0 < u < width - 2 and 0 < v < height - 1
         if good:
             good = _agreeing(inverse_depth, u, v, rho, _SURFACE_STEP) > _MIN_NEIGHBOURS
         if good:
             x, y, other_rho, ratio = warp(T_other_cam, (u - cx) / fx, (v - cy) / fy, rho)
-            if ratio > 0 and 1 <= fx * x + cx < width - 2 and 1 <= fy * y + cy < height - 2:
+            if ratio > 0 and 1 <= fx * x + cx < width - 3 and 1 <= fy * y + cy < height - 2:
                 column, row = int(fx * x + cx + 0.5), int(fy * y + cy + 0.5)
                 good = _agreeing(other_depth, column, row, other_rho, _WITNESS_TOLERANCE) > 0
                 good = good and _has_shade(other_image, column, row, gain * image[v, u])
@@ -118,24 +120,28 @@ def _sort(
 
 @inline
 def _agreeing(inverse_depth: Array, u: int, v: int, rho: float, tolerance: float) -> int:
+    """Among the 3 × 3 pixels around. The loads reach one column further."""
     count = 0
-    for row in range(3):
-        for column in range(3):
-            count += (
-                abs(inverse_depth[np.uintp(v + row - 1), np.uintp(u + column - 1)] - rho) <= tolerance * rho
-            )
+    for row in range(v - 1, v + 2):
+        difference = simd.load(inverse_depth, row * inverse_depth.shape[1] + u - 1, 4) - rho
+        count += simd.count_bits(simd.bits(difference * difference < (tolerance * rho) ** 2) & 7)
     return count
 
 
 @inline
 def _has_shade(image: Image, u: int, v: int, shade: float) -> bool:
-    around = image[v, u], image[v, u - 1], image[v, u + 1], image[v - 1, u], image[v + 1, u]
-    return 0.85 * min(around) - 5 <= shade <= 1.15 * max(around) + 5
+    """Whether the shade lies within those of the 3 × 3 pixels around, give or take exposure and noise."""
+    darker = brighter = 0
+    for row in range(v - 1, v + 2):
+        around = simd.convert(simd.load(image, row * image.shape[1] + u - 1, 4), np.float32)
+        darker |= simd.bits(around < 1.15 * shade + 5)
+        brighter |= simd.bits(around > 0.85 * shade - 5)
+    return darker & 7 != 0 and brighter & 7 != 0
 
 
 @kernel
 def _scatter(words: Array, inverse_depth: Array, variance: Array) -> None:
-    for at in range(0, len(words), 5):
+    for at in range(0, len(words), _WORDS):
         u, v = words[at], words[at + 1]
         if v < inverse_depth.shape[0] and u < inverse_depth.shape[1]:
             inverse_depth[v, u], variance[v, u] = _from_half(words[at + 2]), _from_half(words[at + 3]) ** 2

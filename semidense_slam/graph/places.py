@@ -7,7 +7,7 @@ compares about as many descriptors in a large map as in a small one. Nothing is 
 import numpy as np
 
 from semidense_slam.arrays import Array
-from semidense_slam.kernels import inline, kernel
+from semidense_slam.kernels import inline, kernel, simd
 
 _TABLES = 12
 _FIRST_KEY_BITS = 10
@@ -22,7 +22,7 @@ _KEY_BITS = (np.arange(32) * (22 * np.arange(_TABLES)[:, None] + 7) + 37 * np.ar
 class PlaceIndex:
     def __init__(self) -> None:
         self._size = 0
-        self._descriptors = np.zeros((0, 4), np.uint64)
+        self._descriptors = np.zeros((0, 4), np.int64)
         self._owners = np.zeros(0, np.int32)
         self._grow(_FIRST_KEY_BITS)
 
@@ -42,10 +42,10 @@ class PlaceIndex:
 
     def _grow(self, bits: int) -> None:
         capacity, size = _BUCKET_LOAD << bits, self._size
-        descriptors, owners = np.zeros((capacity, 4), np.uint64), np.zeros(capacity, np.int32)
+        descriptors, owners = np.zeros((capacity, 4), np.int64), np.zeros(capacity, np.int32)
         descriptors[:size], owners[:size] = self._descriptors[:size], self._owners[:size]
         self._descriptors, self._owners = descriptors, owners
-        self._key_bits = np.ascontiguousarray(_KEY_BITS[:, :bits], np.uint64)
+        self._key_bits = np.ascontiguousarray(_KEY_BITS[:, :bits], np.int64)
         # Each bucket is a linked list, newest first.
         self._heads = np.full((_TABLES, 1 << bits), -1, np.int32)
         self._links = np.zeros((capacity, _TABLES), np.int32)
@@ -60,39 +60,30 @@ def nearest_two(first: Array, second: Array) -> Array:
 
 
 def _words(features: Array) -> Array:
-    return features["descriptor"].copy().view(np.uint64)
+    return features["descriptor"].copy().view(np.int64)
 
 
 @inline
-def _key(descriptors: Array, row: int, bits: Array, table: int) -> np.int64:
-    key = np.uint64(0)
+def _key(descriptors: Array, row: int, bits: Array, table: int) -> int:
+    key = 0
     for place in range(bits.shape[1]):
         bit = bits[table, place]
-        word = descriptors[row, bit >> np.uint64(6)]
-        key = key << np.uint64(1) | word >> (bit & np.uint64(63)) & np.uint64(1)
-    return np.int64(key)
+        key = key << 1 | descriptors[row, bit >> 6] >> (bit & 63) & 1
+    return key
 
 
 @inline
-def _bit_count(word: np.uint64) -> np.int64:
-    word = word - (word >> np.uint64(1) & np.uint64(0x5555555555555555))
-    word = (word & np.uint64(0x3333333333333333)) + (word >> np.uint64(2) & np.uint64(0x3333333333333333))
-    word = (word + (word >> np.uint64(4))) & np.uint64(0x0F0F0F0F0F0F0F0F)
-    return np.int64(word * np.uint64(0x0101010101010101) >> np.uint64(56))
-
-
-@inline
-def _distance(first: Array, row: int, second: Array, other: int) -> np.int64:
-    distance = np.int64(0)
+def _distance(first: Array, row: int, second: Array, other: int) -> int:
+    distance = 0
     for word in range(4):
-        distance += _bit_count(first[row, word] ^ second[other, word])
+        distance += simd.count_bits(first[row, word] ^ second[other, word])
     return distance
 
 
 @kernel
 def _nearest_two(first: Array, second: Array, result: Array) -> None:
     for row in range(len(first)):
-        match, best, runner_up = 0, np.int64(256), np.int64(256)
+        match, best, runner_up = 0, 256, 256
         for other in range(len(second)):
             distance = _distance(first, row, second, other)
             if distance < best:

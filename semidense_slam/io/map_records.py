@@ -47,11 +47,11 @@ def _checksum(data: bytes | memoryview, key: tuple[int, ...]) -> bytes:
     return zlib.crc32(data, zlib.crc32(" ".join(map(str, key)).encode())).to_bytes(4, "little")
 
 
-def _single(blob: object, dtype: np.dtype, *key: int) -> np.void:
+def _single(blob: object, dtype: np.dtype, *key: int) -> tuple:
     records = unseal(blob, dtype, *key)
     if len(records) != 1 or not all(np.isfinite(records[name]).all() for name in dtype.names or ()):
         raise DamageError("a record is not valid")
-    return records[0]
+    return records[0].item()
 
 
 def pack_camera(rig: StereoRig) -> bytes:
@@ -59,7 +59,7 @@ def pack_camera(rig: StereoRig) -> bytes:
 
 
 def unpack_camera(blob: object) -> StereoRig:
-    intrinsics, (width, height), R_optical_rect = _single(blob, _CAMERA, 0).tolist()
+    intrinsics, (width, height), R_optical_rect = _single(blob, _CAMERA, 0)
     fx, fy, cx, cy, baseline_m = intrinsics.tolist()
     return StereoRig(fx, fy, cx, cy, baseline_m, int(width), int(height), R_optical_rect=R_optical_rect)
 
@@ -69,7 +69,7 @@ def pack_vertex(vertex: int, row: np.void) -> bytes:
 
 
 def unpack_vertex(vertex: int, blob: object) -> np.void:
-    return np.array([_single(blob, _VERTEX, vertex).item()], VERTEX_DTYPE)[0]
+    return np.array([_single(blob, _VERTEX, vertex)], VERTEX_DTYPE)[0]
 
 
 def pack_edge(edge: Edge) -> bytes:
@@ -78,5 +78,5 @@ def pack_edge(edge: Edge) -> bytes:
 
 
 def unpack_edge(source: int, target: int, blob: object) -> Edge:
-    motion, information, is_loop, robust = _single(blob, _EDGE, source, target).item()
+    motion, information, is_loop, robust = _single(blob, _EDGE, source, target)
     return Edge(source, target, motion.copy(), information.copy(), is_loop, robust)

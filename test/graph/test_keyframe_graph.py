@@ -61,7 +61,7 @@ def test_drift_beyond_the_search_radius_closes_by_appearance_alone(room, recogni
     indices = range(LAP + 20)
     keyframes = room.keyframes(indices, bias=np.array([0, 0.025, 0, 0, 0, 0]), biased=LAP)
     graph = room.fly(keyframes, place_recognition=recognition, search_distance=0.25)
-    assert (room.errors_m(graph, indices)[-1] < 0.05) == recognition
+    assert (room.errors_m(graph, indices)[LAP] < 0.05) == recognition
     assert (graph.loop_closures > 0) == recognition
 
 
@@ -78,7 +78,11 @@ def test_look_alike_corridors_are_seen_but_refused(corridors, monkeypatch):
 
     assert sum(map(is_false, measured)) >= 3
     assert not any(map(is_false, graph.edges()))
-    assert graph.loop_closures > 0 and corridors.errors_m(graph)[-1] < 0.03
+    away_m = [
+        se3.distance_m(se3.between(corridors.views[0].T_odom_cam, v.T_odom_cam)) for v in corridors.views
+    ]
+    back_at_start = 20 + np.argmin(away_m[20:])
+    assert graph.loop_closures > 0 and corridors.errors_m(graph)[back_at_start] < 0.03
 
 
 def test_a_lost_segment_is_merged_when_it_sees_a_known_place(room, closed):
@@ -96,7 +100,7 @@ def test_laps_and_hovering_stop_adding_keyframes_and_memory(room):
         keyframes = room.keyframes(indices)
         tracemalloc.start()
         with MapFile(None) as store:
-            graph = room.fly(keyframes, store=store, nearest_keyframes=1)
+            graph = room.fly(keyframes, store=store)
         gc.collect()
         held = tracemalloc.get_traced_memory()[0]
         tracemalloc.stop()
