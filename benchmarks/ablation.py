@@ -6,6 +6,7 @@ cached renders. With the default arguments it writes its table in docs/benchmark
 
 import argparse
 import sys
+from pathlib import Path
 
 import numpy as np
 import sequences
@@ -73,7 +74,7 @@ def main() -> None:
     parser.add_argument("--configs", nargs="+", default=["default", "paper"], help="names or files")
     args = parser.parse_args()
     configs = {
-        name: Config() if name == "default" else read_config(find_config(name)) for name in args.configs
+        name: Config() if name == "default" else read_config(find_config(Path(name))) for name in args.configs
     }
     warm_up(progress)
     rows = [row for name in args.names for row in scene_rows(name, args.seeds, configs)]

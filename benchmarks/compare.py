@@ -30,6 +30,7 @@ from semidense_slam.warmup import warm_up
 _SYSTEMS = ("orb", "ours")
 _REAL_REPEATS = 3
 _TIMEOUT_S = 900
+_BEGAN_S = time.time()  # tells the results of one call from those of another
 
 
 def main() -> None:
@@ -137,6 +138,7 @@ def _run(
     command = [python, str(Path(__file__).with_name("compare_worker.py")), system, str(folder)]
     paced, result_path = system == "orb" or args.pace, folder / "result.json"
     run: dict[str, Any] = {"frames": len(sequence.frames), "paced": paced, "hardware": hardware()}
+    run["began_s"] = _BEGAN_S
     if system == "orb":
         run["vocabulary"] = args.vocabulary.name
     result_path.unlink(missing_ok=True)

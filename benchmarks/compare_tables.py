@@ -104,6 +104,8 @@ def _method(results: dict[str, Runs]) -> str:
         "rectification. Memory is the whole process's resident peak. First pose counts from its start.",
         "ORB-SLAM3's depths are the map points that it matches in a frame.",
     ]
+    if any(len({own[0].get("began_s") for own in runs.values()}) > 1 for runs in results.values()):
+        notes.append("**The two systems were measured at different times, so their times do not compare.**")
     if any(crashes):
         notes.append(
             "A crashed run is tried once more. Ours crashed {} times, ORB-SLAM3 {}.".format(*crashes)

@@ -91,7 +91,7 @@ def _errors(rmse_m: float, median_m: float) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folders", type=Path, nargs="+", metavar="FOLDER")
-    parser.add_argument("--config", help="a file, or kitti, euroc or paper")
+    parser.add_argument("--config", type=Path, help="a file, or kitti, euroc or paper")
     parser.add_argument("--out", type=Path, default=CACHE / "full_datasets", help="for each run's results")
     args = parser.parse_args()
     rows = dataset_rows(_KITTI, args) + dataset_rows(_EUROC, args)
