@@ -13,7 +13,7 @@ import time
 from pathlib import Path
 
 import numpy as np
-from reporting import CACHE, DATA, peak_memory_mb, table
+from reporting import CACHE, DATA, hardware, peak_memory_mb, publish, table
 from sequences import progress
 
 from rectify_nodelet.rectifier import StereoRectifier
@@ -28,6 +28,9 @@ from semidense_slam.simulation.scenes import make_scene
 from semidense_slam.warmup import warm_up
 
 BEGINNINGS = {"kitti-00": 0.1, "laps": 0.2}  # the share of the run that the whole is compared with
+METHOD = """`python benchmarks/long_run.py` feeds rendered frames at the camera's rate and writes a map file,
+on {hardware}. `kitti-00` is a town along the path of KITTI 00; `laps` is ten laps of the room.
+Times are wall times; search and optimisation are per keyframe. Peak memory includes building the cloud."""
 
 
 def rendered_folder(name: str, frames: int | None) -> Path:
@@ -92,14 +95,19 @@ def main() -> None:
     parser.add_argument("names", nargs="*", default=list(BEGINNINGS), help="kitti-00, laps or both")
     parser.add_argument("--frames", type=int, help="end early")
     parser.add_argument("--render-only", action="store_true")
+    parser.add_argument("--publish", action="store_true", help="write the tables into docs/benchmarks.md")
     args = parser.parse_args()
+    parts = [METHOD.format(hardware=hardware())]
     for name in args.names:
         folder = rendered_folder(name, args.frames)
         if not args.render_only:
             with multiprocessing.get_context("spawn").Pool(1) as pool:  # with a peak memory of its own
                 first, whole = pool.apply(measure, (folder, BEGINNINGS[name]))
             rows = [(key, first[key], whole[key], ratio(whole[key], first[key])) for key in first]
-            print(table((name, f"First {BEGINNINGS[name]:.0%}", "Whole", "Ratio"), rows), end="\n\n")
+            parts.append(table((name, f"First {BEGINNINGS[name]:.0%}", "Whole", "Ratio"), rows))
+            print(parts[-1], end="\n\n", flush=True)
+    if args.publish and len(parts) > 1:
+        publish("long_run", "\n\n".join(parts))
 
 
 def ratio(whole: str, first: str) -> str:

@@ -1,8 +1,10 @@
 """Place recognition on the real revisits of EuRoC V1_01 (15 seconds)."""
 
+import argparse
+
 import cv2
 import numpy as np
-from reporting import DATA, table
+from reporting import DATA, publish, table
 
 from rectify_nodelet.rectifier import StereoRectifier
 from semidense_slam.config import Config
@@ -17,6 +19,10 @@ from semidense_slam.mapping.stereo import StereoMatcher
 from semidense_slam.values import Keyframe
 
 REVISIT_NS, REVISIT_M, REVISIT_DEG = 20 * 10**9, 1.0, 30.0
+METHOD = """`python benchmarks/places.py` takes 100 real pairs from a 49 m flight. Each looks among those
+over 20 s older, with no initial guess. It has a revisit if one of them lies within 1 m and 30°, and is
+recognised if a constraint passes the two-way check. Errors are against the motion-capture truth. The
+thresholds of that check were chosen on these frames."""
 
 
 def recognise(folder):
@@ -53,6 +59,9 @@ def size(motion):
 
 
 def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--publish", action="store_true", help="write the table into docs/benchmarks.md")
+    args = parser.parse_args()
     cv2.setNumThreads(0)
     results = recognise(DATA / "euroc" / "V1_01_easy_sparse")
     found = [bool(errors) for is_revisit, errors in results if is_revisit]
@@ -63,7 +72,10 @@ def main():
         ("Their median error", "{:.3f} m, {:.2f}°".format(*np.median(errors, axis=0))),
         ("Their largest error", "{:.3f} m, {:.2f}°".format(*errors.max(axis=0))),
     ]
-    print(table(("V1_01_easy_sparse", ""), rows))
+    text = f"{METHOD}\n\n{table(('EuRoC V1_01', 'Result'), rows)}"
+    print(text)
+    if args.publish:
+        publish("places", text)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import sequences
-from reporting import table
+from reporting import publish, table
 
 from semidense_slam.config import Config
 from semidense_slam.evaluation.metrics import absolute_error
@@ -21,11 +21,15 @@ from semidense_slam.io.map_file import MapFile
 from semidense_slam.pipeline import Slam
 from semidense_slam.runner import Runner
 from semidense_slam.simulation.scenes import make_scene
-from semidense_slam.values import StereoFrame, Trajectory
+from semidense_slam.values import StereoFrame, TrackedFrame, Trajectory
 from semidense_slam.warmup import warm_up
 
 DRIFT_M, DRIFT_DEG = 10.0, 10.0
 BAND_M = (0.3, 1.8)  # above the floor
+METHOD = """`python benchmarks/recovery.py` runs the whole method on rendered scenes of seed {seed}. The
+drift is 10 m of height and 10° of heading, spread over the lap's constraints. Localisation starts in the
+room's second lap, in a map of its first. The killed runs are fed at the camera's rate. Truly occupied cells
+hold a still surface 0.3 to 1.8 m above the floor, seen or not. The corridors are rendered at half size."""
 
 
 def run(rig, frames, store=None, on_keyframe=None):
@@ -44,16 +48,13 @@ def ate_m(graph, truth, chosen=slice(None)):
 def drift(seed):
     """The lap's constraints are bent alike, but keep their information: it ends 10 m up and 10° round."""
     street, keyframes = sequences.load("street", seed), []
-    clean = run(street.rig, street.frames, on_keyframe=keyframes.append)
+    run(street.rig, street.frames, on_keyframe=keyframes.append)
     positions = street.truth.poses[:, :3, 3]
     half = len(positions) // 2
     lap_ns = street.truth.stamps_ns[half + np.linalg.norm(positions[half:] - positions[0], axis=1).argmin()]
     lap = [keyframe.constraints[-1].T_from_to for keyframe in keyframes[1:] if keyframe.stamp_ns <= lap_ns]
     bend = se3.exp(np.array([0, -DRIFT_M, 0, 0, np.radians(DRIFT_DEG), 0]) / len(lap))
-    gap = np.eye(4)
-    for motion in lap:
-        gap = se3.inverse(motion) @ gap @ motion @ bend
-    errors = []
+    gaps = []
     for close_loops in (False, True):
         graph = KeyframeGraph(street.rig, Config().graph, close_loops)
         for keyframe in keyframes:
@@ -62,12 +63,16 @@ def drift(seed):
                 for entry in keyframe.constraints
             )
             graph.add_keyframe(replace(keyframe, constraints=bent))
+            graph.add_frame(TrackedFrame(keyframe.stamp_ns, keyframe.T_odom_cam, np.eye(6), True, 0, 0))
         graph.finish()
-        estimate = graph.T_map_odom @ keyframes[-1].T_odom_cam
-        errors.append(size(se3.between(clean.T_map_odom @ keyframes[-1].T_odom_cam, estimate)))
+        estimate = graph.trajectory()
+        first, lap_end = street.truth.poses[
+            [0, np.searchsorted(street.truth.stamps_ns, estimate.stamps_ns[len(lap)])]
+        ]
+        gaps.append(size(se3.between(se3.between(first, lap_end), estimate.poses[len(lap)])))
     return (
-        f"Street loop with {size(gap)} of drift injected",
-        f"last pose off by {errors[0]} without loops, by {errors[1]} with {graph.loop_closures} loop edges",
+        "Street loop with drift injected",
+        f"the lap's end is off by {gaps[0]} without loops, by {gaps[1]} with them",
     )
 
 
@@ -185,9 +190,14 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(cases), help=" ".join(cases))
     parser.add_argument("--seed", type=int, default=sequences.REPORT_SEEDS[0])
+    parser.add_argument("--publish", action="store_true", help="write the table into docs/benchmarks.md")
     args = parser.parse_args()
     warm_up(sequences.progress)
-    print(table(("Case", "Result"), [cases[name](args.seed) for name in args.names]))
+    rows = [cases[name](args.seed) for name in args.names]
+    text = f"{METHOD.format(seed=args.seed)}\n\n{table(('Case', 'Result'), rows)}"
+    print(text)
+    if args.publish:
+        publish("recovery", text)
 
 
 if __name__ == "__main__":

@@ -108,6 +108,12 @@ class Chain:
             following = np.searchsorted(keyframes["stamp_ns"], stamps_ns, side="right")
             before, after = np.maximum(following - 1, 0), np.minimum(following, len(keyframes) - 1)
             start_ns, end_ns = keyframes["stamp_ns"][before], keyframes["stamp_ns"][after]
+            # Across a loss, the correction changes from the last tracked frame to the one just before the new
+            # segment, which is what tracking resumed from.
+            is_loss = keyframes["segment"][before] != keyframes["segment"][after]
+            last_tracked_ns = np.maximum.accumulate(np.where(tracked, stamps_ns, start_ns))
+            start_ns = np.where(is_loss, last_tracked_ns, start_ns)
+            end_ns = np.where(is_loss, stamps_ns[np.searchsorted(stamps_ns, end_ns) - 1], end_ns)
             share = np.clip((stamps_ns - start_ns) / np.maximum(end_ns - start_ns, 1), 0, 1)
             # A tracked frame owes nothing to a keyframe on the other side of a loss.
             share[tracked & (keyframes["segment"][before] != frames["segment"])] = 1

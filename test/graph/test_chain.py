@@ -66,11 +66,11 @@ def test_a_longer_gap_is_bridged_weakly_by_odometry():
 
 
 def test_only_lost_frames_blend_across_segments():
-    frames = [frame(0), frame(1), frame(2, tracked=False), frame(3, segment=1), frame(4, segment=1)]
+    frames = [frame(0), frame(1), frame(2, tracked=False), frame(3, tracked=False), frame(4, segment=1)]
     graph, chain = chained(*frames, keyframe(0), keyframe(4, segment=1))
     graph.set_pose(1, along(14))
     np.testing.assert_allclose(positions(chain), [0, 1, 7, 13, 14])
-    assert chain.trajectory().tracked.tolist() == [True, True, False, True, True]
+    assert chain.trajectory().tracked.tolist() == [True, True, False, False, True]
 
 
 def test_time_must_not_run_backwards():
