@@ -25,6 +25,7 @@ class Pacer:
     """Its `wait_…` methods block, so they are for the source's own thread. They end early after `stop`.
 
     `nodes` are the names of those that must be ready, in this node's namespace. With none, nothing waits.
+    One given by its absolute name is awaited at the start, but sets no pace.
     """
 
     def __init__(self, node: SlamNode, nodes: Sequence[str]) -> None:

@@ -73,6 +73,8 @@ class PlayerNode(SlamNode):
                 due = time.monotonic()
             if self._pacer.is_stopped:
                 return
+            if self._stamps_ns and stamp_ns <= self._stamps_ns[-1]:
+                self._stamps_ns.clear()  # the nodes start afresh, and so do the results
             self._stamps_ns.append(stamp_ns)
             if frame:
                 self._pacer.sending(stamp_ns)

@@ -78,7 +78,8 @@ class PoseGraphNode(SlamNode):
                 self._write_results(None)
             self._map.close()
         except SlamError as error:
-            self.report("graph", str(error), error=True)
+            self.report("map", str(error), error=True)
+        if self.has_problem("map"):  # as after a full disk
             self.exit_status = 2
 
     @property

@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import faulthandler
 import fcntl
 import gc
 import logging
@@ -21,6 +22,7 @@ from semidense_slam.share import share_path
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _PROFILE_VARIABLES = ("FASTDDS_DEFAULT_PROFILES_FILE", "FASTRTPS_DEFAULT_PROFILES_FILE")
 _SHARED_MEMORY_BYTES = 72 << 20  # the profile's segment and ports
+_TEARDOWN_S = 2
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
@@ -98,6 +100,7 @@ def use_dds_profile() -> None:
 
 
 def _tune_process() -> None:
+    faulthandler.enable()  # a crash in native code, or the starter's SIGABRT, shows where each thread was
     use_dds_profile()
     # Odometry takes the GIL back after every kernel; by default a busy thread would keep it for 5 ms.
     sys.setswitchinterval(0.0002)
@@ -138,7 +141,10 @@ def _spin(classes: list[Any], own_arguments: list[list[str]], shared_arguments: 
                 node.is_open = False
             for node in nodes:
                 node.close()
-    return max(node.exit_status or 0 for node in nodes)
+        status = max(node.exit_status or 0 for node in nodes)
+        if not status:  # all is saved: if DDS hangs while it is taken down, the kernel ends the process
+            signal.alarm(_TEARDOWN_S)
+    return status
 
 
 class _ToRosLog(logging.Handler):

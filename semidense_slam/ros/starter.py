@@ -10,6 +10,8 @@ from semidense_slam.errors import SlamError
 from semidense_slam.ros.graphs.plan import Plan, Process
 
 _GRACE_S = 30.0  # a node ends within 3 s, unless it is writing a very large map
+# A node dies of these signals only before it has anything to save, or after it has saved it.
+_CLEAN_ENDS = (0, -signal.SIGINT, -signal.SIGTERM, -signal.SIGALRM)
 
 
 def run(plan: Plan) -> int:
@@ -26,14 +28,10 @@ def run(plan: Plan) -> int:
         while running and not signals and not any(map(plan.ends_with, statuses)):
             time.sleep(0.05)
             for child in [child for child in running if child.poll() is not None]:
-                name = running.pop(child)
-                statuses.append(child.returncode)
-                if child.returncode and not signals:
-                    print(f"{name} ended with status {child.returncode}.", file=sys.stderr)
+                statuses.append(_ended(child, running.pop(child)))
     finally:
-        statuses += _stop(list(running))
-    failures = [status for status in statuses if status not in (0, -signal.SIGINT, -signal.SIGTERM)]
-    return (failures[0] if failures[0] > 0 else 1) if failures else 0
+        statuses += _stop(running)
+    return next(filter(None, statuses), 0)
 
 
 def _command(process: Process, namespace: str) -> list[str]:
@@ -50,13 +48,22 @@ def _command(process: Process, namespace: str) -> list[str]:
     return [*start, *process.arguments, "--ros-args", *process.ros_arguments, *moved]
 
 
-def _stop(children: list[subprocess.Popen]) -> list[int]:
+def _ended(child: subprocess.Popen, name: str) -> int:
+    status = child.wait()
+    if status in _CLEAN_ENDS:
+        return 0
+    print(f"{name} ended with status {status}.", file=sys.stderr)
+    return status if status > 0 else 1
+
+
+def _stop(running: dict[subprocess.Popen, str]) -> list[int]:
     deadline = time.monotonic() + _GRACE_S
-    for child in children:
+    for child in running:
         child.terminate()
-    for child in children:
+    for child, name in running.items():
         try:
             child.wait(max(deadline - time.monotonic(), 0))
         except subprocess.TimeoutExpired:
-            child.kill()
-    return [child.wait() for child in children]
+            print(f"{name} has not ended {_GRACE_S:.0f} s after SIGTERM, and is aborted.", file=sys.stderr)
+            child.send_signal(signal.SIGABRT)
+    return [_ended(child, name) for child, name in running.items()]

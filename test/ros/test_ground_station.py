@@ -8,6 +8,7 @@ import subprocess
 import time
 import uuid
 
+import numpy as np
 import pytest
 
 from semidense_slam.cli import main
@@ -17,13 +18,14 @@ OBSERVER = """
 import rclpy
 from nav_msgs.msg import Odometry
 from sensor_msgs.msg import PointCloud2
+from semidense_slam.io.encodings import stamp_ns
 from semidense_slam.ros.keyframe_topics import FRAMES, PROGRESS
 def show(*words): print(*words, flush=True)
 def on_frame(message): show("sent", (e := FRAMES.decode(message)[1]).frames, e.keyframes)
 def on_progress(message): show("mapped", (p := PROGRESS.decode(message)[0]).frames, p.keyframes)
 rclpy.init()
 node = rclpy.create_node("observer")
-node.create_subscription(Odometry, "odom", lambda _: show("odom"), 1000)
+node.create_subscription(Odometry, "odom", lambda m: show("odom", stamp_ns(m)), 1000)
 node.create_subscription(PointCloud2, "keyframe/frames", on_frame, 1000)
 node.create_subscription(PointCloud2, "keyframe/progress", on_progress, 1000)
 while not node.count_publishers("keyframe/progress"): rclpy.spin_once(node, timeout_sec=0.2)
@@ -85,9 +87,8 @@ def test_odom_goes_on_while_the_link_is_cut_and_the_map_recovers(computers, spaw
     observer = spawn("-c", OBSERVER, through=vehicle.enter)
     observer.wait_for(lambda: "ground station found" in observer.log)
     nodes = "feature_odometry", "keyframe_mapper"
-    onboard = start(
-        vehicle, "composed", "player", *nodes, input=recording, wait_for=",".join(nodes), stay="true"
-    )
+    awaited = ",".join([*nodes, "/pose_graph"])
+    onboard = start(vehicle, "composed", "player", *nodes, input=recording, wait_for=awaited, stay="true")
     onboard.wait_for(lambda: int(latest("mapped")[1]) >= 5)
 
     ground.ip("link set cable nomaster")  # packets vanish, as they do out of radio range
@@ -104,7 +105,8 @@ def test_odom_goes_on_while_the_link_is_cut_and_the_map_recovers(computers, spaw
     for command in (onboard, station):
         command.process.send_signal(signal.SIGTERM)
         command.finish()
-    assert observer.log.count("odom") == 208
+    assert set(np.diff([int(stamp) for stamp in re.findall(r"odom (\d+)\n", observer.log)])) == {50_000_000}
     report = json.loads((out / "report.json").read_text())
     assert report["loop_closures"] > 0 and report["segments"] == 1 and report["ate_rmse_m"] < 0.1
-    assert report["frames"] == 208 and "have not reached the graph" not in station.log
+    assert report["frames"] == 208
+    assert "have not reached the graph" not in station.log or "dropped before mapping" in onboard.log

@@ -40,7 +40,8 @@ def stages(flight):
     mask = np.full(flight.rig.shape, 255, np.uint8)
     mask[:30, :40] = 0
     rig = dataclasses.replace(flight.rig, left_mask=mask, right_mask=mask[::-1].copy())
-    tracker, mapper = make_tracker(rig, Config()), KeyframeMapper(rig, Config())
+    config = Config().updated({"odometry.keyframe_flow_px": 5})
+    tracker, mapper = make_tracker(rig, config), KeyframeMapper(rig, config)
     frames, candidates = zip(*map(tracker.track, flight.frames[:12]), strict=True)
     candidates = [candidate for candidate in candidates if candidate]
     return rig, frames, candidates, [mapper.map(candidate) for candidate in candidates]
@@ -77,6 +78,7 @@ def test_parts_are_joined_by_stamp_and_a_missing_one_costs_only_its_keyframe(ben
     bench.start(make)
     publishers = [bench.probe.create_publisher(kind, topic, 10) for topic, kind in KEYFRAMES.topics.items()]
     wait_until(lambda: all(publisher.get_subscription_count() for publisher in publishers))
+    assert len(keyframes) >= 3
     encoded = [KEYFRAMES.encode(keyframe, rig, ENVELOPE) for keyframe in keyframes[:3]]
     for part, publisher in enumerate(publishers):  # each topic far ahead of the next
         for number, parts in enumerate(encoded):

@@ -13,9 +13,11 @@ from sensor_msgs.msg import Image, PointCloud2
 from std_srvs.srv import Trigger
 from visualization_msgs.msg import Marker, MarkerArray
 
+from semidense_slam import Slam
 from semidense_slam.geometry import se3
 from semidense_slam.graph.keyframe_graph import KeyframeGraph
 from semidense_slam.io.encodings import stamp_ns
+from semidense_slam.io.map_file import MapFile
 from semidense_slam.mapping.mapper import KeyframeMapper
 from semidense_slam.ros import messages, transforms
 from semidense_slam.ros.feature_odometry import FeatureOdometryNode
@@ -79,7 +81,10 @@ def flown(module_bench, flight, wait_until):
         build = KeyframeGraph.point_cloud
         patch.setattr(KeyframeGraph, "point_cloud", lambda *given: clouds_built.append(1) or build(*given))
         broadcast = module_bench.listen(TFMessage, "/tf") if transforms.HAS_TF else []
-        vehicle = Vehicle(module_bench, rig, wait_until, max_cloud_points=50_000)
+        # Depth from such small images is too uncertain for the default limit.
+        vehicle = Vehicle(
+            module_bench, rig, wait_until, max_cloud_points=50_000, graph__cloud_depth_sigma=0.04
+        )
         vehicle.fly(flight.frames[:100])
         vehicle.settle()
         built_unheard = len(clouds_built)
@@ -226,6 +231,23 @@ def test_save_reset_load_and_localize(flown, flight, tmp_path, pose_of):
         < np.linalg.norm(flight.vehicle_position(81))
     )
     assert file.read_bytes() == saved
+
+
+def test_a_map_of_another_camera_is_refused_and_the_node_lives_on(bench, flight, wait_until, tmp_path):
+    file = tmp_path / "other.db"
+    with MapFile(file) as store:
+        slam = Slam(replace(flight.rig, baseline_m=0.5), store=store)
+        slam.track(flight.frames[0].left, flight.frames[0].right, 0)
+    saved = file.read_bytes()
+    vehicle = Vehicle(bench, flight.rig, wait_until, "/other", odom_frame="b", map_path=str(file))
+    vehicle.fly(flight.frames[:2])
+    assert "another camera" in vehicle.status(lambda values: values["level"] == 2)["message"]
+    assert not vehicle.poses
+
+    assert vehicle.trigger("reset").success
+    vehicle.fly(flight.frames[2:20])
+    vehicle.status(lambda values: values["keyframes"] != "0" and values["level"] < 2)
+    assert vehicle.poses and file.read_bytes() == saved
 
 
 def test_a_looping_bag_starts_a_fresh_map(bench, flight, wait_until):
