@@ -99,7 +99,8 @@ def _method(results: dict[str, Runs]) -> str:
         f"ours gets them {pace}.",
         "ATE is the RMSE after rigid alignment: ours over every frame, ORB-SLAM3's over those that it "
         "tracked in its largest map. Real sequences show the median of three runs, and the most untracked "
-        "frames of any.",
+        "frames of any. Rendered ones are single runs, and ORB-SLAM3's vary from one to the next.",
+        "Rendered scenes have an exact calibration and no reflections, so judge the gap by the real rows.",
         "Costs are medians over runs or seeds. CPU covers all threads, without start-up, reading and "
         "rectification. Memory is the whole process's resident peak. First pose counts from its start.",
         "ORB-SLAM3's depths are the map points that it matches in a frame.",
