@@ -22,6 +22,7 @@ class Ours:
         from semidense_slam.config import Config
         from semidense_slam.geometry.rig import StereoRig
         from semidense_slam.io.config_file import apply_overrides
+        from semidense_slam.io.map_file import MapFile
         from semidense_slam.pipeline import Slam
         from semidense_slam.runner import Runner
         from semidense_slam.values import StereoFrame
@@ -29,7 +30,8 @@ class Ours:
 
         warm_up(print)
         masks = {path.stem: np.load(path) for path in folder.glob("*_mask.npy")}
-        self._slam = Slam(StereoRig(**job["rig"], **masks), apply_overrides(Config(), job["overrides"]))
+        config = apply_overrides(Config(), job["overrides"])
+        self._slam = Slam(StereoRig(**job["rig"], **masks), config, MapFile(None))  # as `run` does
         self._depth_pixels: list[int] = []
         self._runner = Runner(self._slam, self._count).__enter__()
         self._frame = StereoFrame
