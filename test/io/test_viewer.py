@@ -49,8 +49,8 @@ def rgb(colours):
 
 
 def test_the_recording_shows_the_final_map(tmp_path):
-    command("simulate", "room", "--frames", 20, "--scale", 0.4, "--out", tmp_path / "room")
-    command("run", tmp_path / "room", "--out", tmp_path / "out", "--view", tmp_path / "map.rrd")
+    command("simulate", "street", "--frames", 20, "--scale", 0.4, "--out", tmp_path / "street")
+    command("run", tmp_path / "street", "--out", tmp_path / "out", "--view", tmp_path / "map.rrd")
     report = json.loads((tmp_path / "out" / "report.json").read_text())
     values = recorded(tmp_path / "map.rrd")
 
