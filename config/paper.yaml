@@ -6,3 +6,6 @@
       direct_fallback: false
     mapping:
       window_keyframes: 0
+    graph:
+      place_recognition: false
+      nearest_keyframes: 2

@@ -18,7 +18,7 @@ _KEYFRAMES_UNDER_WAY = 4  # beyond which tracking waits: a file, unlike a camera
 
 def yield_to_tracking() -> None:
     """Lower the calling thread's priority, so that it waits rather than tracking when cores are short."""
-    sys.setswitchinterval(5e-4)  # by default a thread may keep the GIL for as long as a frame takes to track
+    sys.setswitchinterval(1e-4)  # by default a thread may keep the GIL for as long as a frame takes to track
     if sys.platform == "linux":  # elsewhere the priority is the whole process's
         with contextlib.suppress(OSError):
             os.nice(5)

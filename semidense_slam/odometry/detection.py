@@ -9,9 +9,9 @@ from semidense_slam.kernels import inline, kernel, simd
 
 MARGIN = 9  # room for a descriptor and a patch
 CLASSES = 4  # maxima and minima of the two filters
-_RADIUS = 5  # of non-maximum suppression along a row
-_BAND = 4  # rows that are suppressed together: an extremum beats its own band and the two beside it
-_RING = 16  # rows of filter responses that are kept, so that they stay in the cache
+_RADIUS = 8  # of non-maximum suppression along a row
+_BAND = 6  # rows that are suppressed together: an extremum beats its own band and the two beside it
+_RING = 3 * _BAND  # rows of filter responses that are kept, so that they stay in the cache
 
 # Where the descriptor samples the two Sobel responses, as (x, y).
 _SAMPLES = [(x * a, y * b) for x, y in ((1, 1), (3, 1), (1, 4), (5, 3)) for a in (-1, 1) for b in (-1, 1)]

@@ -74,7 +74,8 @@ class DirectEstimator:
         self._last = frame
         covariance = np.linalg.inv(result.information)
         inliers = round(result.overlap * len(self._keyframe[0].points))
-        return Step(result.T_source_target, covariance, covariance, inliers)
+        worn = result.overlap < 0.7 or result.correlation < 0.9
+        return Step(result.T_source_target, covariance, covariance, inliers, worn)
 
     def make_keyframe(self, T_key_cam: Pose) -> tuple[Array, Array]:
         self._keyframe = self._with_depth(self._last)

@@ -15,14 +15,15 @@ def valid(texture):
 
 @pytest.mark.parametrize(("kind", "mask"), [(0, BLOB), (1, -BLOB), (2, CORNER), (3, -CORNER)])
 def test_features_are_the_extrema_of_the_masks(texture, valid, kind, mask):
-    response = ndimage.correlate(texture.astype(int), mask)[:100]
-    bands = ndimage.maximum_filter(response.reshape(25, 4, -1).max(axis=1), (3, 11)).repeat(4, axis=0)
-    rows, columns = np.nonzero((response == bands) & (response >= 30) & (valid[:100] > 0))
+    response = ndimage.correlate(texture.astype(int), mask)[:96]
+    bands = ndimage.maximum_filter(response.reshape(16, 6, -1).max(axis=1), (3, 17)).repeat(6, axis=0)
+    valid[:12] = valid[90:] = 0  # the outer bands only suppress
+    rows, columns = np.nonzero((response == bands) & (response >= 30) & (valid[:96] > 0))
     features = detection.detect(texture, valid, 30)
     own = features.kind == kind
     found = np.column_stack([features.v[own], features.u[own]])
     distances = abs(found[:, None] - np.column_stack([rows, columns])).max(axis=2)
-    assert len(found) > 50
+    assert len(found) > 30
     assert (distances.min(axis=1) <= 0.5).all()
     assert (distances.min(axis=0) <= 0.5).mean() > 0.97  # of two equal neighbours only one is kept
     np.testing.assert_array_equal(features.strength[own], response[rows, columns][distances.argmin(axis=1)])
