@@ -28,7 +28,7 @@ from semidense_slam.values import StereoFrame
 
 SIDES = ("left", "right")
 FRAMES = ("left_camera_optical_frame", "right_camera_optical_frame")  # where the input names none
-QUEUE_DEPTH = 4  # pairs that may wait for a busy node
+QUEUE_DEPTH = 7  # pairs that may wait for a busy node, as while the first one has its tables built
 _TOPICS = {"raw": ("image_raw", "camera_info_raw"), "rect": ("image_rect", "camera_info")}
 _INFO_FIELDS = ("width", "height", "distortion_model", "d", "k", "r", "p", "binning_x", "binning_y", "roi")
 
