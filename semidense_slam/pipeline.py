@@ -2,6 +2,7 @@
 
 from semidense_slam.arrays import Image
 from semidense_slam.config import Config
+from semidense_slam.errors import SlamError
 from semidense_slam.geometry.rig import StereoRig
 from semidense_slam.graph.keyframe_graph import KeyframeGraph
 from semidense_slam.graph.store import Store
@@ -28,6 +29,7 @@ class Slam:
         self._tracker = make_tracker(rig, self.config)
         self._mapper = KeyframeMapper(rig, self.config)
         self.graph = KeyframeGraph(rig, self.config.graph, self.config.mode == "slam", store, localize)
+        self._last_ns: int | None = None
         self.last_keyframe: Keyframe | None = None
         self.timings_ms: dict[str, list[float]] = {stage: [] for stage in STAGES}
 
@@ -42,6 +44,9 @@ class Slam:
 
     def follow_features(self, pair: StereoFrame) -> tuple[TrackedFrame, KeyframeCandidate | None]:
         """Every frame: match features, estimate the motion, make a keyframe once they have moved enough."""
+        if self._last_ns is not None and pair.stamp_ns <= self._last_ns:
+            raise SlamError(f"Stamp {pair.stamp_ns} is not after {self._last_ns}. Give the pairs in order.")
+        self._last_ns = pair.stamp_ns
         with timed(self.timings_ms["tracking"]):
             return self._tracker.track(pair)
 

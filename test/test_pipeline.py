@@ -66,6 +66,16 @@ def test_a_wrong_image_is_refused(small_room, image):
         Slam(small_room[0].rig).track(image, image, 0)
 
 
+def test_a_stamp_out_of_order_is_refused_and_the_run_goes_on(small_room):
+    scene, (first, second, *_) = small_room
+    slam = Slam(scene.rig)
+    slam.track(first.left, first.right, first.stamp_ns)
+    with pytest.raises(SlamError, match="is not after"):
+        slam.track(second.left, second.right, first.stamp_ns)
+    assert slam.track(second.left, second.right, second.stamp_ns).tracked
+    assert len(slam.trajectory().poses) == 2
+
+
 def test_a_tiny_rig_is_refused():
     with pytest.raises(SlamError, match="too small"):
         Slam(StereoRig(10, 10, 8, 8, 0.1, 16, 16))

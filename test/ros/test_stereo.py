@@ -209,4 +209,4 @@ def test_overload_drops_the_oldest_pairs_and_counts_them(bench, flight, wait_unt
     may_go_on.append(True)
     wait_until(lambda: len(seen) > QUEUE_DEPTH)
     assert seen[1:] == [frame.stamp_ns for frame in frames[-QUEUE_DEPTH:]]
-    assert values["level"] == 1 and "5 pairs have been dropped" in values["message"]
+    assert values["level"] == 1 and f"{9 - QUEUE_DEPTH} pairs have been dropped" in values["message"]
