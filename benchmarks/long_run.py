@@ -21,16 +21,21 @@ from semidense_slam.evaluation.metrics import absolute_error
 from semidense_slam.io.map_file import MapFile
 from semidense_slam.io.sources import open_source
 from semidense_slam.io.trajectories import read_trajectory
+from semidense_slam.odometry.tracker import make_tracker
 from semidense_slam.pipeline import Slam
 from semidense_slam.runner import Runner
 from semidense_slam.simulation.euroc import write_sequence
 from semidense_slam.simulation.scenes import make_scene
+from semidense_slam.timing import timed
 from semidense_slam.warmup import warm_up
 
 BEGINNINGS = {"kitti-00": 0.1, "laps": 0.2}  # the share of the run that the whole is compared with
 METHOD = """`python benchmarks/long_run.py` feeds rendered frames at the camera's rate and writes a map file,
 on {hardware}. `kitti-00` is a town along the path of KITTI 00; `laps` is ten laps of the room.
-Times are wall times; search and optimisation are per keyframe. Peak memory includes building the cloud."""
+Times are wall times; search and optimisation are per keyframe. Peak memory includes building the cloud.
+Scenery and the machine's speed change during a run. So each frame also goes to a control: a tracker without a
+map that starts afresh every {control} frames. Tracking that slowed with age would rise against it."""
+CONTROL_FRAMES = 200
 
 
 def rendered_folder(name: str, frames: int | None) -> Path:
@@ -56,7 +61,7 @@ def measure(folder: Path, beginning: float) -> list[dict[str, str]]:
     rectifier = StereoRectifier(source.calibration)
     with tempfile.TemporaryDirectory(dir=CACHE) as scratch, MapFile(Path(scratch) / "map") as store:
         slam, columns, waits_ms = Slam(rectifier.rig, store=store), [], []
-        frames = iter(source)
+        frames, control_ms = iter(source), []
         for end in (round(len(source) * beginning), len(source)):
             with Runner(slam) as runner:
                 offset_s = None
@@ -67,6 +72,10 @@ def measure(folder: Path, beginning: float) -> list[dict[str, str]]:
                     start = time.perf_counter()
                     runner.track(frame)
                     waits_ms.append((time.perf_counter() - start) * 1e3 - slam.timings_ms["tracking"][-1])
+                    if len(control_ms) % CONTROL_FRAMES == 0:
+                        control = make_tracker(slam.rig, slam.config)
+                    with timed(control_ms):
+                        control.track(frame)
             slam.point_cloud()  # counts towards the peak
             times = slam.timings_ms
             columns.append(
@@ -80,6 +89,8 @@ def measure(folder: Path, beginning: float) -> list[dict[str, str]]:
                     "Peak memory, MB": f"{peak_memory_mb():.0f}",
                     "Map file, MB": f"{store.path.stat().st_size / 1e6:.0f}",
                     "Tracking, median ms": f"{np.median(times['tracking']):.2f}",
+                    "Control, median ms": f"{np.median(control_ms):.2f}",
+                    "Tracking ÷ control": f"{np.median(times['tracking']) / np.median(control_ms):.3f}",
                     "Constraint search, mean ms": f"{np.mean(times['constraint_search']):.1f}",
                     "Constraint search, longest ms": f"{max(times['constraint_search']):.0f}",
                     "Optimisation, mean ms": f"{np.mean(times['optimization']):.1f}",
@@ -97,7 +108,7 @@ def main() -> None:
     parser.add_argument("--render-only", action="store_true")
     parser.add_argument("--publish", action="store_true", help="write the tables into docs/benchmarks.md")
     args = parser.parse_args()
-    parts = [METHOD.format(hardware=hardware())]
+    parts = [METHOD.format(hardware=hardware(), control=CONTROL_FRAMES)]
     for name in args.names:
         folder = rendered_folder(name, args.frames)
         if not args.render_only:
