@@ -5,16 +5,14 @@
 """
 
 import argparse
-import hashlib
 import multiprocessing
-import shutil
 import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
 from reporting import CACHE, DATA, hardware, peak_memory_mb, publish, table
-from sequences import progress
+from sequences import cached_render, progress
 
 from rectify_nodelet.rectifier import StereoRectifier
 from semidense_slam.evaluation.metrics import absolute_error
@@ -24,7 +22,6 @@ from semidense_slam.io.trajectories import read_trajectory
 from semidense_slam.odometry.tracker import make_tracker
 from semidense_slam.pipeline import Slam
 from semidense_slam.runner import Runner
-from semidense_slam.simulation.euroc import write_sequence
 from semidense_slam.simulation.scenes import make_scene
 from semidense_slam.timing import timed
 from semidense_slam.warmup import warm_up
@@ -44,14 +41,7 @@ def rendered_folder(name: str, frames: int | None) -> Path:
     else:
         path = read_trajectory(DATA / "trajectories" / "kitti_00.txt").poses
         scene = make_scene("street", 11, frames or 4500, trajectory=path)
-    content = scene.poses.astype(np.float32).tobytes() + scene.frame(0).right.tobytes()
-    folder = CACHE / "long" / f"{name}-{len(scene)}-{hashlib.sha256(content).hexdigest()[:10]}"
-    if not (folder / "mav0").exists():
-        for outdated in folder.parent.glob(f"{name}-{len(scene)}-*"):
-            shutil.rmtree(outdated)
-        progress(f"rendering {folder}")
-        write_sequence(folder, scene, scene)
-    return folder
+    return cached_render(f"{name}-{len(scene)}", scene)
 
 
 def measure(folder: Path, beginning: float) -> list[dict[str, str]]:

@@ -16,6 +16,7 @@ from semidense_slam.geometry import se3
 from semidense_slam.geometry.rig import StereoRig
 from semidense_slam.io.sources import open_source
 from semidense_slam.simulation.euroc import write_sequence
+from semidense_slam.simulation.scene import Scene
 from semidense_slam.simulation.scenes import make_scene
 from semidense_slam.values import StereoFrame, Trajectory
 
@@ -50,6 +51,11 @@ def rendered_folder(name: str, seed: int, flex_deg: float = 0.0) -> Path:
     """Named after the scene's path and one of its images, so that a changed scene is rendered afresh."""
     scene = make_scene(name, seed, flex_deg=flex_deg)
     label = f"{name}-{seed}" + (f"+flex{flex_deg:g}" if flex_deg else "")
+    return cached_render(label, scene)
+
+
+def cached_render(label: str, scene: Scene) -> Path:
+    """The scene's folder in the cache, rendered anew if the scene has changed."""
     content = scene.poses.astype(np.float32).tobytes() + scene.frame(len(scene) // 2).right.tobytes()
     folder = CACHE / "renders" / f"{label}-{hashlib.sha256(content).hexdigest()[:10]}"
     if not (folder / "mav0").exists():
