@@ -12,14 +12,14 @@ import numpy as np
 from reporting import DATA, ROOT, publish, table
 from sequences import REAL, REPORT_SEEDS, progress, rendered_folder
 
-from rectify_nodelet.checks import survey
-from rectify_nodelet.config import RectifyConfig
-from rectify_nodelet.rectifier import StereoRectifier
 from semidense_slam.evaluation.metrics import absolute_error
 from semidense_slam.geometry import se3
 from semidense_slam.io.config_file import read_config
 from semidense_slam.io.sources import open_source
 from semidense_slam.pipeline import Slam
+from semidense_slam.rectify.checks import survey
+from semidense_slam.rectify.config import RectifyConfig
+from semidense_slam.rectify.rectifier import StereoRectifier
 from semidense_slam.simulation.scenes import make_scene
 
 ONLINE, GAIN = "rectify.online_extrinsics", "mapping.radial_variance_gain"

@@ -14,13 +14,13 @@ import numpy as np
 from reporting import CACHE, DATA, hardware, peak_memory_mb, publish, table
 from sequences import cached_render, progress
 
-from rectify_nodelet.rectifier import StereoRectifier
 from semidense_slam.evaluation.metrics import absolute_error
 from semidense_slam.io.map_file import MapFile
 from semidense_slam.io.sources import open_source
 from semidense_slam.io.trajectories import read_trajectory
 from semidense_slam.odometry.tracker import make_tracker
 from semidense_slam.pipeline import Slam
+from semidense_slam.rectify.rectifier import StereoRectifier
 from semidense_slam.runner import Runner
 from semidense_slam.simulation.scenes import make_scene
 from semidense_slam.timing import timed

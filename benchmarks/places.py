@@ -6,7 +6,6 @@ import cv2
 import numpy as np
 from reporting import DATA, publish, table
 
-from rectify_nodelet.rectifier import StereoRectifier
 from semidense_slam.config import Config
 from semidense_slam.geometry import se3
 from semidense_slam.graph.loops import LoopSearch, Query
@@ -16,6 +15,7 @@ from semidense_slam.graph.store import MemoryStore
 from semidense_slam.graph.views import View, scene_depth_m
 from semidense_slam.io.sources import open_source
 from semidense_slam.mapping.stereo import StereoMatcher
+from semidense_slam.rectify.rectifier import StereoRectifier
 from semidense_slam.values import Keyframe
 
 REVISIT_NS, REVISIT_M, REVISIT_DEG = 20 * 10**9, 1.0, 30.0

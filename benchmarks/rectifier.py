@@ -10,10 +10,10 @@ import cv2
 import numpy as np
 from reporting import hardware, publish, table
 
-from rectify_nodelet.config import RectifyConfig
-from rectify_nodelet.rectifier import StereoRectifier
-from rectify_nodelet.view import look_up_table
 from semidense_slam.geometry.calibration import StereoCalibration
+from semidense_slam.rectify.config import RectifyConfig
+from semidense_slam.rectify.rectifier import StereoRectifier
+from semidense_slam.rectify.view import look_up_table
 from semidense_slam.simulation.scenes import make_scene
 from semidense_slam.values import StereoFrame
 

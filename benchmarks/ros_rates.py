@@ -27,11 +27,11 @@ from reporting import DATA, hardware, publish, table
 
 from semidense_slam.io.encodings import stamp_ns
 from semidense_slam.io.sources import open_source
-from semidense_slam.ros.channels import Receiver
-from semidense_slam.ros.keyframe_topics import PROGRESS, Progress
+from semidense_slam.ros.links.channels import Receiver
+from semidense_slam.ros.links.stereo import SIDES, Cameras, StereoOutput
+from semidense_slam.ros.messages.keyframe_topics import PROGRESS, Progress
 from semidense_slam.ros.node import SlamNode
 from semidense_slam.ros.process import use_dds_profile
-from semidense_slam.ros.stereo import SIDES, Cameras, StereoOutput
 
 INPUTS = {"KITTI 06": ("kitti/sequences/06", 10), "EuRoC MH_01, raw": ("euroc/MH_01_easy", 20)}
 CATCH_UP_S = 0.5

@@ -11,10 +11,10 @@ import cv2
 import numpy as np
 from reporting import CACHE, DATA
 
-from rectify_nodelet.rectifier import StereoRectifier
 from semidense_slam.geometry import se3
 from semidense_slam.geometry.rig import StereoRig
 from semidense_slam.io.sources import open_source
+from semidense_slam.rectify.rectifier import StereoRectifier
 from semidense_slam.simulation.euroc import write_sequence
 from semidense_slam.simulation.scene import Scene
 from semidense_slam.simulation.scenes import make_scene

@@ -20,11 +20,11 @@ from rectify_nodelet.settings import PAIR_PREFIXES
 from semidense_slam.config import Config
 from semidense_slam.errors import SlamError
 from semidense_slam.io.calibration import read_calibration
+from semidense_slam.ros.links.stereo import QUEUE_DEPTH, Cameras, StereoOutput
 from semidense_slam.ros.meters import Rate
 from semidense_slam.ros.node import SlamNode
-from semidense_slam.ros.pacer import Pacer
+from semidense_slam.ros.nodes.pacer import Pacer
 from semidense_slam.ros.settings import PlayerSettings, split_list
-from semidense_slam.ros.stereo import QUEUE_DEPTH, Cameras, StereoOutput
 from semidense_slam.values import StereoFrame
 
 _LIVE = [f"camera.pair{number}.{name}" for number in (1, 2, 3) for name in ("exposure_us", "gain")]

@@ -5,8 +5,8 @@ from collections import defaultdict
 from pathlib import Path
 
 from semidense_slam.config import Config
-from semidense_slam.ros.graphs import GRAPHS
-from semidense_slam.ros.graphs.plan import graph_module
+from semidense_slam.ros.launching import GRAPHS
+from semidense_slam.ros.launching.plan import graph_module
 from semidense_slam.ros.settings import all_groups
 
 PAGE = Path(__file__).with_name("parameters.md")

@@ -1,7 +1,7 @@
-"""The graph is described in semidense_slam/ros/graphs/slam.py."""
+"""The graph is described in semidense_slam/ros/launching/slam.py."""
 
 from launch import LaunchDescription
-from semidense_slam.ros.launch_description import launch_description
+from semidense_slam.ros.launching.description import launch_description
 
 
 def generate_launch_description() -> LaunchDescription:

@@ -1,1 +1,1 @@
-"""Private: raw stereo pairs to rectified 8-bit ones, through look-up tables."""
+"""Private: the home of the `rectify` node. Its algorithm is in `semidense_slam.rectify`."""

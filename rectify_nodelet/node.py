@@ -6,18 +6,18 @@ from typing import Any
 import cv2
 import numpy as np
 
-from rectify_nodelet.config import RectifyConfig
-from rectify_nodelet.rectifier import StereoRectifier
 from rectify_nodelet.settings import PAIR_PREFIXES, PairSettings
 from semidense_slam.config import Config
 from semidense_slam.geometry import se3
 from semidense_slam.geometry.calibration import Camera, StereoCalibration
 from semidense_slam.geometry.lenses import Equidistant
 from semidense_slam.io.calibration import from_camera_info, read_calibration
+from semidense_slam.rectify.config import RectifyConfig
+from semidense_slam.rectify.rectifier import StereoRectifier
+from semidense_slam.ros.links.stereo import FRAMES, Cameras, StereoInput, StereoOutput
 from semidense_slam.ros.meters import Stopwatch
 from semidense_slam.ros.node import SlamNode
 from semidense_slam.ros.settings import DatasetSettings, InputSettings, split_list
-from semidense_slam.ros.stereo import FRAMES, Cameras, StereoInput, StereoOutput
 from semidense_slam.values import StereoFrame
 
 logging.getLogger("semidense_slam.rectify").addHandler(logging.NullHandler())  # ROS logs its warnings

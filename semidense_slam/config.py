@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, field
 
-from rectify_nodelet.config import RectifyConfig
 from semidense_slam.graph.config import GraphConfig
 from semidense_slam.mapping.config import MappingConfig
 from semidense_slam.odometry.config import OdometryConfig
 from semidense_slam.parameters import ParameterGroup, parameter
+from semidense_slam.rectify.config import RectifyConfig
 
 MODES = ("slam", "odometry", "features", "direct")
 

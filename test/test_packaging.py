@@ -12,7 +12,7 @@ from xml.etree import ElementTree
 import pytest
 
 from semidense_slam import share
-from semidense_slam.ros.graphs import GRAPHS
+from semidense_slam.ros.launching import GRAPHS
 from semidense_slam.ros.settings import NODES
 
 ROOT = Path(__file__).parents[1]

@@ -8,8 +8,6 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from rectify_nodelet.config import RectifyConfig
-from rectify_nodelet.view import choose_view
 from semidense_slam.arrays import Array
 from semidense_slam.config import Config
 from semidense_slam.errors import SlamError
@@ -19,6 +17,8 @@ from semidense_slam.geometry.rig import StereoRig
 from semidense_slam.io.calibration import read_calibration
 from semidense_slam.io.config_file import apply_overrides, find_config, read_config
 from semidense_slam.io.images import read_image, write_image
+from semidense_slam.rectify.config import RectifyConfig
+from semidense_slam.rectify.view import choose_view
 from semidense_slam.values import StereoFrame
 
 _CELLS = 1000
@@ -93,8 +93,8 @@ def _field_of_view(camera: Camera) -> str:
 
 
 def _measure(calibration: StereoCalibration, config: RectifyConfig, raw: StereoFrame, out: Path) -> None:
-    from rectify_nodelet.checks import MIN_MATCHES, survey  # numba is slow to import
-    from rectify_nodelet.rectifier import StereoRectifier
+    from semidense_slam.rectify.checks import MIN_MATCHES, survey  # numba is slow to import
+    from semidense_slam.rectify.rectifier import StereoRectifier
 
     rectifier = StereoRectifier(calibration, config)
     frame = rectifier.rectify(raw)

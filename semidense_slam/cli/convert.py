@@ -24,7 +24,7 @@ def main(args: argparse.Namespace) -> int:
     source = open_input(args)
     calibration, frames = source.calibration, iter(source)
     if args.rectify:
-        from rectify_nodelet.rectifier import StereoRectifier
+        from semidense_slam.rectify.rectifier import StereoRectifier
 
         rectifier = StereoRectifier(calibration)
         calibration, frames = calibration.from_rig(rectifier.rig), map(rectifier.rectify, frames)

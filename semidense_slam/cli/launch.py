@@ -3,9 +3,8 @@
 import argparse
 
 from semidense_slam.errors import SlamError
-from semidense_slam.ros import starter
-from semidense_slam.ros.graphs import GRAPHS
-from semidense_slam.ros.graphs.plan import make_plan, shown_arguments
+from semidense_slam.ros.launching import GRAPHS, starter
+from semidense_slam.ros.launching.plan import make_plan, shown_arguments
 from semidense_slam.ros.process import require_ros
 
 

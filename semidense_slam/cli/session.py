@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from rectify_nodelet.rectifier import StereoRectifier
 from semidense_slam.config import Config
 from semidense_slam.errors import SlamError
 from semidense_slam.io.atomic import ensure_writable
@@ -24,6 +23,7 @@ from semidense_slam.io.results import Results, optical_trajectory, summary_lines
 from semidense_slam.io.sources import Source
 from semidense_slam.io.trajectories import DEFAULT_PERIOD_NS
 from semidense_slam.pipeline import Slam
+from semidense_slam.rectify.rectifier import StereoRectifier
 from semidense_slam.runner import Runner
 from semidense_slam.values import Keyframe, StereoFrame, TrackedFrame
 from semidense_slam.warmup import warm_up

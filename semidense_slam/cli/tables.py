@@ -6,13 +6,13 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from rectify_nodelet.view import choose_view, look_up_table
 from semidense_slam.arrays import Array
 from semidense_slam.cli.calibration import add_calibration_arguments, describe_view, load
 from semidense_slam.errors import SlamError
 from semidense_slam.geometry.calibration import Camera
 from semidense_slam.io.calibration.tables import write_tables
 from semidense_slam.io.images import read_image
+from semidense_slam.rectify.view import choose_view, look_up_table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

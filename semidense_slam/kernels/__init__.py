@@ -12,7 +12,7 @@ import numba
 _njit: Any = numba.njit  # callers keep the annotations of the function itself
 
 _ROOT = Path(__file__).parents[2]
-_IMPORT = re.compile(rb"^from ((?:semidense_slam|rectify_nodelet)[\w.]*) import ([\w, ]*)", re.MULTILINE)
+_IMPORT = re.compile(rb"^from (semidense_slam[\w.]*) import ([\w, ]*)", re.MULTILINE)
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Reordering lets sums vectorise. NaN and infinity keep their meaning, because inputs can hold them.

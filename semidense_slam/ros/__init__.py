@@ -1,1 +1,1 @@
-"""Private: the ROS 2 nodes. `settings`, `graphs` and `starter` work without ROS installed."""
+"""Private: the ROS 2 nodes. `settings` and `launching` work without ROS installed."""

@@ -67,9 +67,9 @@ def require_ros() -> None:
 
 def load_kernels() -> None:
     """Of the processes that start together, one compiles and the others wait for its cache."""
-    from rectify_nodelet.rectifier import StereoRectifier
     from semidense_slam import StereoRig, warmup
     from semidense_slam.geometry.calibration import StereoCalibration
+    from semidense_slam.rectify.rectifier import StereoRectifier
 
     with open(warmup.__file__) as lock:
 

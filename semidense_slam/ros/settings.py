@@ -14,10 +14,10 @@ if TYPE_CHECKING:
 NODES = {
     "camera_driver": "camera_driver.node:CameraDriverNode",
     "rectify": "rectify_nodelet.node:RectifyNode",
-    "feature_odometry": "semidense_slam.ros.feature_odometry:FeatureOdometryNode",
-    "keyframe_mapper": "semidense_slam.ros.keyframe_mapper:KeyframeMapperNode",
-    "pose_graph": "semidense_slam.ros.pose_graph:PoseGraphNode",
-    "player": "semidense_slam.ros.player:PlayerNode",
+    "feature_odometry": "semidense_slam.ros.nodes.feature_odometry:FeatureOdometryNode",
+    "keyframe_mapper": "semidense_slam.ros.nodes.keyframe_mapper:KeyframeMapperNode",
+    "pose_graph": "semidense_slam.ros.nodes.pose_graph:PoseGraphNode",
+    "player": "semidense_slam.ros.nodes.player:PlayerNode",
 }
 
 # Every group that some node declares. One file configures all nodes, so a name is misspelt only if it is in

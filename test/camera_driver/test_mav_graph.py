@@ -10,7 +10,7 @@ from semidense_slam.evaluation.metrics import absolute_error
 from semidense_slam.io.config_file import read_config
 from semidense_slam.io.sources import open_source
 from semidense_slam.io.trajectories import read_trajectory
-from semidense_slam.ros.graphs.plan import make_plan
+from semidense_slam.ros.launching.plan import make_plan
 from semidense_slam.share import share_path
 from semidense_slam.values import Trajectory
 

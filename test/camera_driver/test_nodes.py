@@ -20,7 +20,7 @@ from sensor_msgs.msg import CameraInfo, Image  # noqa: E402
 
 from camera_driver.node import CameraDriverNode  # noqa: E402
 from rectify_nodelet.node import RectifyNode  # noqa: E402
-from semidense_slam.ros.subscriptions import LATCHED  # noqa: E402
+from semidense_slam.ros.links.subscriptions import LATCHED  # noqa: E402
 
 DOMAINS = itertools.cycle(range(60, 90))
 XIMEA = {"camera.pair1.left": "L", "camera.pair1.right": "R", "camera.rate_hz": 20.0}

@@ -10,7 +10,6 @@ import cv2
 import numpy as np
 import pytest
 
-from rectify_nodelet.rectifier import StereoRectifier
 from semidense_slam.cli import main
 from semidense_slam.cli.session import run_source
 from semidense_slam.config import Config
@@ -19,6 +18,7 @@ from semidense_slam.evaluation import plots
 from semidense_slam.io.map_file import MapFile
 from semidense_slam.io.sources import Source, open_source
 from semidense_slam.io.trajectories import read_trajectory
+from semidense_slam.rectify.rectifier import StereoRectifier
 from semidense_slam.simulation.euroc import write_sequence
 from semidense_slam.simulation.scenes import make_scene
 

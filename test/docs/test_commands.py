@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from semidense_slam import cli
-from semidense_slam.ros.graphs.plan import known_names, make_plan
+from semidense_slam.ros.launching.plan import known_names, make_plan
 from semidense_slam.simulation.scenes import make_scene
 
 ROOT = Path(__file__).parents[2]

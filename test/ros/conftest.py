@@ -27,8 +27,9 @@ if find_spec("rclpy"):
     from rclpy.signals import SignalHandlerOptions
     from sensor_msgs.msg import CameraInfo, Image
 
-    from semidense_slam.ros import messages, process
-    from semidense_slam.ros.stereo import Cameras
+    from semidense_slam.ros import process
+    from semidense_slam.ros.links.stereo import Cameras
+    from semidense_slam.ros.messages import standard
 else:
     collect_ignore_glob = ["*"]
 
@@ -174,14 +175,14 @@ class Camera:
 
     def send_info(self, stamp_ns=0):
         for publisher, info in zip(self.infos, (self.cameras.left, self.cameras.right), strict=True):
-            publisher.publish(messages.restamped(info, stamp_ns))
+            publisher.publish(standard.restamped(info, stamp_ns))
 
     def send(self, frame, info=True, right_late_ns=0, sides=(0, 1)):
         if info:
             self.send_info(frame.stamp_ns)
         for side in sides:
             message = self._encode((frame.left, frame.right)[side])
-            message.header = messages.header(frame.stamp_ns + side * right_late_ns, self.FRAME)
+            message.header = standard.header(frame.stamp_ns + side * right_late_ns, self.FRAME)
             self.images[side].publish(message)
 
     def play(self, frames, **options):
@@ -228,10 +229,10 @@ def flight():
 def pose_of():
     def convert(pose):
         if hasattr(pose, "transform"):
-            return messages.pose_from_parts(pose.transform.translation, pose.transform.rotation)
+            return standard.pose_from_parts(pose.transform.translation, pose.transform.rotation)
         while hasattr(pose, "pose"):
             pose = pose.pose
-        return messages.pose_from_parts(pose.position, pose.orientation)
+        return standard.pose_from_parts(pose.position, pose.orientation)
 
     return convert
 

@@ -6,10 +6,11 @@ from std_msgs.msg import Header
 
 from semidense_slam.geometry import se3
 from semidense_slam.io.encodings import stamp_ns
-from semidense_slam.ros import messages, transforms
-from semidense_slam.ros.feature_odometry import FeatureOdometryNode
-from semidense_slam.ros.subscriptions import LATCHED
-from semidense_slam.ros.transforms import T_BASE_FORWARD_CAMERA, TFMessage
+from semidense_slam.ros.links import transforms
+from semidense_slam.ros.links.subscriptions import LATCHED
+from semidense_slam.ros.links.transforms import T_BASE_FORWARD_CAMERA, TFMessage
+from semidense_slam.ros.messages import standard
+from semidense_slam.ros.nodes.feature_odometry import FeatureOdometryNode
 from semidense_slam.simulation.scenes import make_scene
 
 needs_tf = pytest.mark.skipif(not transforms.HAS_TF, reason="no tf2_msgs; run `semidense-slam build-tf`")
@@ -71,8 +72,8 @@ def test_a_camera_mounted_sideways(bench, pose_of, wait_until):
     scene = replace(scene, poses=poses, twists_per_s=np.zeros((21, 6)))
     camera = bench.camera(scene.rig)
     links = [
-        messages.transform_message(T_base_arm, Header(frame_id="body"), "arm"),
-        messages.transform_message(T_BASE_FORWARD_CAMERA, Header(frame_id="/arm"), camera.FRAME),
+        standard.transform_message(T_base_arm, Header(frame_id="body"), "arm"),
+        standard.transform_message(T_BASE_FORWARD_CAMERA, Header(frame_id="/arm"), camera.FRAME),
     ]
     bench.probe.create_publisher(TFMessage, "/tf_static", LATCHED).publish(TFMessage(transforms=links))
     broadcast = bench.listen(TFMessage, "/tf")

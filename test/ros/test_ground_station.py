@@ -19,7 +19,7 @@ import rclpy
 from nav_msgs.msg import Odometry
 from sensor_msgs.msg import PointCloud2
 from semidense_slam.io.encodings import stamp_ns
-from semidense_slam.ros.keyframe_topics import FRAMES, PROGRESS
+from semidense_slam.ros.messages.keyframe_topics import FRAMES, PROGRESS
 def show(*words): print(*words, flush=True)
 def on_frame(message): show("sent", (e := FRAMES.decode(message)[1]).frames, e.keyframes)
 def on_progress(message): show("mapped", (p := PROGRESS.decode(message)[0]).frames, p.keyframes)

@@ -14,8 +14,8 @@ import yaml
 from rclpy.qos import DurabilityPolicy, QoSCompatibility, QoSProfile, ReliabilityPolicy, qos_check_compatible
 
 from semidense_slam.cli import main
-from semidense_slam.ros import transforms
-from semidense_slam.ros.graphs.plan import shown_arguments
+from semidense_slam.ros.launching.plan import shown_arguments
+from semidense_slam.ros.links import transforms
 from semidense_slam.share import share_path
 
 MANUAL = Path(__file__).parents[2] / "docs" / "ros.md"

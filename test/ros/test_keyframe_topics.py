@@ -8,9 +8,9 @@ from semidense_slam import Config
 from semidense_slam.geometry import se3
 from semidense_slam.mapping.mapper import KeyframeMapper
 from semidense_slam.odometry.tracker import make_tracker
-from semidense_slam.ros import messages
-from semidense_slam.ros.channels import Receiver
-from semidense_slam.ros.keyframe_topics import CANDIDATES, FRAMES, KEYFRAMES, Envelope
+from semidense_slam.ros.links.channels import Receiver
+from semidense_slam.ros.messages import standard
+from semidense_slam.ros.messages.keyframe_topics import CANDIDATES, FRAMES, KEYFRAMES, Envelope
 from semidense_slam.ros.node import SlamNode
 
 ENVELOPE = Envelope(1_797_730_185_849_492_584, 7, 3, se3.exp(np.arange(6) / 7), 1 / 3, 2 / 3)
@@ -61,9 +61,9 @@ def test_values_arrive_bit_for_bit(stages, flight):
 
 
 def test_a_table_of_another_version_is_refused():
-    message = messages.table_message(np.zeros(3, [("id", "u4"), ("u", "f4")]), messages.header(0, ""))
+    message = standard.table_message(np.zeros(3, [("id", "u4"), ("u", "f4")]), standard.header(0, ""))
     with pytest.raises(ValueError, match="its fields are"):
-        messages.table_from_message(message, np.dtype([("id", "u4"), ("v", "f4")]))
+        standard.table_from_message(message, np.dtype([("id", "u4"), ("v", "f4")]))
 
 
 def test_parts_are_joined_by_stamp_and_a_missing_one_costs_only_its_keyframe(bench, stages, wait_until):

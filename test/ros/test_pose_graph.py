@@ -19,12 +19,13 @@ from semidense_slam.graph.keyframe_graph import KeyframeGraph
 from semidense_slam.io.encodings import stamp_ns
 from semidense_slam.io.map_file import MapFile
 from semidense_slam.mapping.mapper import KeyframeMapper
-from semidense_slam.ros import messages, transforms
-from semidense_slam.ros.feature_odometry import FeatureOdometryNode
-from semidense_slam.ros.keyframe_mapper import KeyframeMapperNode
-from semidense_slam.ros.pose_graph import PoseGraphNode
-from semidense_slam.ros.subscriptions import LATCHED
-from semidense_slam.ros.transforms import T_BASE_FORWARD_CAMERA, TFMessage
+from semidense_slam.ros.links import transforms
+from semidense_slam.ros.links.subscriptions import LATCHED
+from semidense_slam.ros.links.transforms import T_BASE_FORWARD_CAMERA, TFMessage
+from semidense_slam.ros.messages import standard
+from semidense_slam.ros.nodes.feature_odometry import FeatureOdometryNode
+from semidense_slam.ros.nodes.keyframe_mapper import KeyframeMapperNode
+from semidense_slam.ros.nodes.pose_graph import PoseGraphNode
 
 needs_tf = pytest.mark.skipif(not transforms.HAS_TF, reason="no tf2_msgs; run `semidense-slam build-tf`")
 
@@ -68,7 +69,7 @@ class Vehicle:
 
 
 def points_of(cloud):
-    table = messages.table_from_message(cloud)
+    table = standard.table_from_message(cloud)
     return np.column_stack([table["x"], table["y"], table["z"]])
 
 
@@ -288,7 +289,7 @@ def test_the_correction_fits_another_nodes_odometry(bench, flight, wait_until, p
 
     for frame in flight.frames[:8]:
         for time_ns in (frame.stamp_ns - 20_000_000, frame.stamp_ns + 10_000_000):
-            link = messages.transform_message(T_ekf_body(time_ns), messages.header(time_ns, "ekf"), "body")
+            link = standard.transform_message(T_ekf_body(time_ns), standard.header(time_ns, "ekf"), "body")
             ekf.publish(TFMessage(transforms=[link]))
         vehicle.fly([frame])
     vehicle.status()

@@ -10,11 +10,11 @@ from rclpy.qos import ReliabilityPolicy, qos_profile_sensor_data
 from sensor_msgs.msg import CompressedImage, Image
 
 from semidense_slam.io.encodings import stamp_ns
-from semidense_slam.ros.feature_odometry import FeatureOdometryNode
+from semidense_slam.ros.links.stereo import QUEUE_DEPTH, Cameras, StereoInput, StereoOutput
+from semidense_slam.ros.links.subscriptions import LATCHED
 from semidense_slam.ros.node import SlamNode
+from semidense_slam.ros.nodes.feature_odometry import FeatureOdometryNode
 from semidense_slam.ros.settings import InputSettings
-from semidense_slam.ros.stereo import QUEUE_DEPTH, Cameras, StereoInput, StereoOutput
-from semidense_slam.ros.subscriptions import LATCHED
 
 COUNT = 6
 

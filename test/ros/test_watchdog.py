@@ -7,7 +7,7 @@ import pytest
 from rclpy.qos import qos_profile_sensor_data
 from sensor_msgs.msg import CompressedImage
 
-from semidense_slam.ros.feature_odometry import FeatureOdometryNode
+from semidense_slam.ros.nodes.feature_odometry import FeatureOdometryNode
 
 EXPECTED = {
     "nothing": ["/nothing/left/image_rect", "/nothing/right/image_rect", "nobody publishes it", "Remap it"],

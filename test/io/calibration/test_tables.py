@@ -3,9 +3,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rectify_nodelet.rectifier import StereoRectifier
 from semidense_slam.errors import SlamError
 from semidense_slam.io.calibration import read_calibration
+from semidense_slam.rectify.rectifier import StereoRectifier
 from semidense_slam.values import StereoFrame
 
 MIRROR = np.stack(np.meshgrid(63.0 - np.arange(64), np.arange(48.0)), axis=-1)

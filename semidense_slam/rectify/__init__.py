@@ -1,0 +1,1 @@
+"""Private: raw stereo pairs to rectified 8-bit ones, through look-up tables."""

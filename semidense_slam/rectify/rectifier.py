@@ -1,0 +1,143 @@
+"""The rectification stage: raw pairs in, 8-bit pairs of one `StereoRig` out."""
+
+import logging
+import math
+from dataclasses import replace
+
+import cv2
+import numpy as np
+
+from semidense_slam.arrays import Array, Image
+from semidense_slam.errors import SlamError
+from semidense_slam.geometry.calibration import Camera, StereoCalibration
+from semidense_slam.geometry.rig import StereoRig
+from semidense_slam.rectify.bit_depth import BitDepth
+from semidense_slam.rectify.checks import ImageCheck, check_format, survey
+from semidense_slam.rectify.config import RectifyConfig
+from semidense_slam.rectify.extrinsics import OnlineExtrinsics
+from semidense_slam.rectify.resampling import NODE_STEP, Resampler, node_shape
+from semidense_slam.rectify.view import choose_view, look_up_table, rays
+from semidense_slam.values import StereoFrame
+
+_log = logging.getLogger("semidense_slam.rectify")
+
+_DEFAULTS = RectifyConfig()
+_FLEX_MARGIN_RAD = math.radians(1)  # room at the image's edge, so that the masks can stay as they are
+_NEGLIGIBLE_PX = 0.004
+
+
+class StereoRectifier:
+    """One stereo pair. Its kernels release the GIL, so several pairs run in parallel on their own threads.
+
+    `rig` describes the output and never changes. Rectified 8-bit input passes through untouched.
+    """
+
+    def __init__(self, calibration: StereoCalibration, config: RectifyConfig = _DEFAULTS) -> None:
+        if not (calibration.left.width and calibration.right.width):
+            raise SlamError("The calibration states no image size. Add image_width and image_height to it.")
+        margin_rad = _FLEX_MARGIN_RAD if config.online_extrinsics else 0.0
+        view = choose_view(calibration, config, margin_rad)
+        R_left_rect, R_right_rect = calibration.rectifying_rotations()
+        self._calibration = calibration
+        self._left = _CameraRectifier(calibration.left, R_left_rect, view, margin_rad)
+        self._right = _CameraRectifier(calibration.right, R_right_rect, view, margin_rad)
+        self.rig = replace(view, left_mask=self._left.mask, right_mask=self._right.mask)
+        self._depth = BitDepth(config.bit_depth)
+        self._extrinsics = OnlineExtrinsics(self.rig) if config.online_extrinsics else None
+        self._config = config
+        self.check = ImageCheck(self.rig, self._apply, calibration.is_rectified, config.online_extrinsics)
+
+    def rectify(self, frame: StereoFrame) -> StereoFrame:
+        raw = frame.left, frame.right
+        check_format(self._calibration, *raw)
+        self._depth.observe(*raw)
+        if self._extrinsics:
+            for camera, rotation in zip(
+                (self._left, self._right), self._extrinsics.advance(frame.stamp_ns), strict=True
+            ):
+                camera.turn(rotation)
+        rectified = self._apply(*raw)
+        if self._config.check_images and not self.check.passed:
+            known = self.check.warning
+            self.check.observe(raw, rectified)
+            if self.check.warning and not known:
+                _log.warning(self.check.warning)
+        if self._extrinsics:
+            self._extrinsics.observe(*rectified)
+        return StereoFrame(frame.stamp_ns, *rectified)
+
+    def diagnostics(self) -> dict[str, float | str]:
+        """`warning` is there only while something is amiss."""
+        values: dict[str, float | str] = {"bit_depth": self._depth.bits}
+        if self.check.warning:
+            values["warning"] = self.check.warning
+        return values | (self._extrinsics.diagnostics() if self._extrinsics else {"extrinsics": "off"})
+
+    def warm_up(self) -> None:
+        """Compile or load the kernels, so that the first frame doesn't wait for them."""
+        for dtype in (np.uint16, np.uint8):
+            cameras = self._calibration.left, self._calibration.right
+            rectified = self._apply(*(np.zeros(camera.size[::-1], dtype) for camera in cameras))
+        survey(self.rig, *rectified)
+
+    def _apply(self, left: Image, right: Image) -> tuple[Image, Image]:
+        return self._left.apply(left, self._depth), self._right.apply(right, self._depth)
+
+
+class _CameraRectifier:
+    def __init__(self, camera: Camera, R_camera_rect: Array, view: StereoRig, margin_rad: float) -> None:
+        self._camera, self._R_camera_rect, self._focal = camera, R_camera_rect, view.fx
+        self._rotation = np.eye(3)
+        self._resampler: Resampler | None = None
+        self.mask: Image | None = None
+        if not margin_rad and _is_view(camera, R_camera_rect, view):
+            return
+        table = look_up_table(camera, R_camera_rect, view)
+        valid = np.isfinite(table[..., 0])
+        if margin_rad:
+            rows, columns = node_shape(*view.shape)
+            self._node_rays = rays(view, np.arange(columns) * NODE_STEP, np.arange(rows) * NODE_STEP)
+            self._node_pixels = camera.project(self._node_rays @ R_camera_rect.T)
+            # Past the view's edge, the raw image goes on only if the view was fitted with that in mind.
+            side = 2 * math.ceil(margin_rad * view.fx) + 1
+            border = cv2.BORDER_REPLICATE if self._has_room(view, margin_rad) else cv2.BORDER_CONSTANT
+            square = np.ones((side, side), np.uint8)
+            valid = cv2.erode(valid.view(np.uint8), square, borderType=border, borderValue=[0]) > 0
+        if not valid.any():
+            raise SlamError(
+                "No pixel of the rectified view is seen. Check the calibration and field of view."
+            )
+        self._resampler = Resampler(table, valid, camera.size)
+        self.mask = self._resampler.mask
+
+    def apply(self, raw: Image, depth: BitDepth) -> Image:
+        return self._resampler(raw, depth.of(raw)) if self._resampler else depth.to_8_bit(raw)
+
+    def turn(self, R_rect_view: Array) -> None:
+        """Correct the table. The change is smooth, so it is projected at sparse nodes only."""
+        if self._resampler and np.abs(R_rect_view - self._rotation).max() * self._focal > _NEGLIGIBLE_PX:
+            self._rotation = R_rect_view
+            pixels = self._camera.project(self._node_rays @ (self._R_camera_rect @ R_rect_view).T)
+            self._resampler.displace(_extrapolated(pixels - self._node_pixels, self._node_rays))
+
+    def _has_room(self, view: StereoRig, margin_rad: float) -> bool:
+        margin = margin_rad * view.fx
+        columns, rows = (np.linspace(-margin, side - 1 + margin, 33) for side in (view.width, view.height))
+        pixels = self._camera.project(rays(view, columns, rows) @ self._R_camera_rect.T)
+        return bool(self._camera.contains(pixels).all())
+
+
+def _is_view(camera: Camera, R_camera_rect: Array, view: StereoRig) -> bool:
+    lens = camera.lens
+    alike = np.allclose((lens.fx, lens.fy, lens.cx, lens.cy), view.intrinsics[:4], rtol=0, atol=1e-3)
+    unturned = np.allclose(R_camera_rect, np.eye(3), rtol=0, atol=1e-6)
+    return lens.is_ideal and camera.size == view.shape[::-1] and alike and unturned
+
+
+def _extrapolated(shifts: Array, node_rays: Array) -> Array:
+    """Fill in, with a polynomial, the nodes that lie beyond a look-up table or the lens's valid cone."""
+    known = np.isfinite(shifts[..., 0])
+    if not known.all():
+        terms = np.polynomial.polynomial.polyvander2d(node_rays[..., 0], node_rays[..., 1], [3, 3])
+        shifts[~known] = terms[~known] @ np.linalg.lstsq(terms[known], shifts[known], rcond=None)[0]
+    return shifts

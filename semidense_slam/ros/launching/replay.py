@@ -1,0 +1,39 @@
+"""SLAM on a bag or a dataset folder. It ends by itself, unless RViz is open."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from semidense_slam.config import Config
+from semidense_slam.geometry.lenses import LookupTable
+from semidense_slam.parameters import parameter
+from semidense_slam.ros.launching.plan import BEHIND_RECTIFY, CommonArguments, Graph, NodeSpec, back_end
+from semidense_slam.ros.settings import DatasetSettings, InputSettings, values_for
+
+SHOWN_PARAMETERS = ("input", "calib", "topics", "rate", "lossless", "out", "map_path", "localize")
+_RESAMPLING = ("downsample", "field_of_view_deg", "online_extrinsics")
+
+
+@dataclass(frozen=True)
+class Arguments(CommonArguments):
+    use_sim_time: bool = parameter(True, "Take the time from /clock, which the player publishes.")
+
+
+def describe(arguments: Arguments, parameters: dict[str, Any]) -> Graph:
+    tolerance_ms = parameters.get("sync_tolerance_ms", InputSettings.sync_tolerance_ms)
+    source = DatasetSettings().updated(values_for(DatasetSettings(), parameters)).open(tolerance_ms)
+    rectify = Config().updated(values_for(Config(), parameters)).rectify
+    is_resampled = any(getattr(rectify, name) != getattr(Config().rectify, name) for name in _RESAMPLING)
+    is_raw = is_resampled or not source.calibration.is_rectified or parameters.get("publish_raw", False)
+    # The player publishes uncompressed and reliably, whatever a config file says about the vehicle's camera.
+    from_player = {"image_transport": "raw", "image_qos": "reliable"}
+    if not isinstance(source.calibration.left.lens, LookupTable):  # which does not fit into CameraInfo
+        from_player["calib"] = ""
+    front = [NodeSpec("rectify", from_player), NodeSpec("feature_odometry", BEHIND_RECTIFY)]
+    nodes = [*(front if is_raw else [NodeSpec("feature_odometry", from_player)]), *back_end()[1:]]
+    player = {
+        "publish_raw": is_raw,
+        "wait_for": ",".join(node.executable for node in nodes),
+        "stay": parameters.get("stay", arguments.rviz),
+        "use_sim_time": False,
+    }
+    return Graph((NodeSpec("player", player), *nodes), is_finite=True)

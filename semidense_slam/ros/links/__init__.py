@@ -1,0 +1,1 @@
+"""Private: how nodes send and receive: images, keyframes and TF."""

@@ -1,0 +1,39 @@
+"""A tracked frame as nav_msgs/Odometry."""
+
+import numpy as np
+from nav_msgs.msg import Odometry
+
+from semidense_slam.geometry import se3
+from semidense_slam.ros.messages import standard
+from semidense_slam.ros.messages.keyframe_topics import Envelope
+from semidense_slam.ros.settings import FrameSettings
+from semidense_slam.values import TrackedFrame
+
+_UNKNOWN = 9999.0 * np.eye(6)  # the variance by which other ROS odometry says "lost"
+
+
+def odometry_message(
+    frame: TrackedFrame, previous: TrackedFrame | None, envelope: Envelope, names: FrameSettings
+) -> Odometry:
+    """Both covariances are those of the step from `previous`: summed, they would only say how long ago
+    odometry began. The pose's is along the axes of `odom`, and the twist's along those of the vehicle.
+    """
+    message = Odometry(header=standard.header(frame.stamp_ns, names.odom_frame))
+    message.child_frame_id = names.base_frame
+    T_odom_base = envelope.in_ros_frames(frame.T_odom_cam)
+    standard.set_pose(message.pose.pose, T_odom_base)
+
+    into_base = se3.adjoint(envelope.T_base_cam)
+    into_odom = se3.adjoint(se3.from_parts(T_odom_base[:3, :3], np.zeros(3)))
+    step_covariance = into_base @ frame.covariance @ into_base.T
+    pose_covariance, twist_covariance = into_odom @ step_covariance @ into_odom.T, _UNKNOWN
+    if previous:
+        step_s = (frame.stamp_ns - previous.stamp_ns) * 1e-9
+        twist = into_base @ se3.log(se3.between(previous.T_odom_cam, frame.T_odom_cam)) / step_s
+        standard.set_vector(message.twist.twist.linear, twist[:3])
+        standard.set_vector(message.twist.twist.angular, twist[3:])
+        twist_covariance = step_covariance / step_s**2
+    if not frame.tracked:
+        pose_covariance = twist_covariance = _UNKNOWN
+    message.pose.covariance, message.twist.covariance = pose_covariance.ravel(), twist_covariance.ravel()
+    return message

@@ -1,0 +1,1 @@
+"""Private: the nodes, and the parts that only one of them has."""

@@ -1,0 +1,56 @@
+"""`pose` and `map` → `odom` for every frame, from the latest correction: neither waits for the graph."""
+
+from collections import deque
+
+from geometry_msgs.msg import PoseStamped
+
+from semidense_slam.arrays import Pose
+from semidense_slam.geometry import se3
+from semidense_slam.ros.links import transforms
+from semidense_slam.ros.messages import standard
+from semidense_slam.ros.messages.keyframe_topics import Envelope
+from semidense_slam.ros.node import SlamNode
+from semidense_slam.ros.settings import FrameSettings
+from semidense_slam.values import TrackedFrame
+
+
+class Correction:
+    def __init__(self, node: SlamNode, names: FrameSettings) -> None:
+        # The run of odometry, its T_map_odom in the stages' frames, and that of a new run. None is unknown.
+        self.latest: tuple[int | None, Pose | None, Pose | None] = None, None, None
+        self._node, self._names = node, names
+        self._pose = node.create_publisher(PoseStamped, "pose", 50)
+        self._tf = transforms.Broadcaster(node, names.publish_map_to_odom_tf)
+        is_foreign = names.publish_map_to_odom_tf and not names.publish_odom_to_base_tf and transforms.HAS_TF
+        self._foreign_odometry = transforms.Listener(node) if is_foreign else None
+        self._recent: deque[tuple[int, Pose]] = deque(maxlen=20)
+
+    def publish(self, frame: TrackedFrame, envelope: Envelope) -> None:
+        run_ns, in_that_run, in_a_new_run = self.latest
+        T_map_odom = in_that_run if run_ns in (None, envelope.run_ns) else in_a_new_run
+        if T_map_odom is None:
+            return
+        stamped = standard.header(frame.stamp_ns, self._names.map_frame)
+        T_map_base = envelope.in_ros_frames(T_map_odom @ frame.T_odom_cam)
+        if frame.tracked:  # a PoseStamped has no covariance to say that it is a guess
+            self._recent.appendleft((frame.stamp_ns, T_map_base))
+            self._pose.publish(standard.pose_message(T_map_base, stamped))
+        correction = self._against_foreign() if self._foreign_odometry else envelope.in_ros_frames(T_map_odom)
+        if correction is not None:
+            self._tf.send(correction, stamped, self._names.odom_frame)
+
+    def _against_foreign(self) -> Pose | None:
+        """Another node owns `odom`. Its transform may lag, so take the newest frame that it covers."""
+        assert self._foreign_odometry
+        odom, base = self._names.odom_frame, self._names.base_frame
+        for stamp_ns, T_map_base in self._recent:
+            if (T_odom_base := self._foreign_odometry.lookup(odom, base, stamp_ns)) is not None:
+                self._node.report("odom", None)
+                return T_map_base @ se3.inverse(T_odom_base)
+        if len(self._recent) == self._recent.maxlen:
+            self._node.report(
+                "odom",
+                f"publish_odom_to_base_tf is false, but TF has no transform from '{odom}' to '{base}' at the "
+                "images' stamps, so there is no correction to broadcast. Start the node that publishes it.",
+            )
+        return None

@@ -1,0 +1,142 @@
+"""The node that tracks every frame. Nothing that it does waits for a later stage."""
+
+import time
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from nav_msgs.msg import Odometry
+
+from semidense_slam.arrays import Pose
+from semidense_slam.config import Config
+from semidense_slam.geometry import se3
+from semidense_slam.geometry.rig import StereoRig
+from semidense_slam.io.calibration import from_camera_info
+from semidense_slam.odometry.tracker import make_tracker
+from semidense_slam.rectify.config import RectifyConfig
+from semidense_slam.rectify.rectifier import StereoRectifier
+from semidense_slam.ros import process
+from semidense_slam.ros.links import transforms
+from semidense_slam.ros.links.channels import Sender
+from semidense_slam.ros.links.stereo import Cameras, StereoInput
+from semidense_slam.ros.messages.keyframe_topics import CANDIDATES, FRAMES, Envelope
+from semidense_slam.ros.messages.odometry_message import odometry_message
+from semidense_slam.ros.meters import Stopwatch
+from semidense_slam.ros.node import PATIENCE_S, SlamNode
+from semidense_slam.ros.settings import FrameSettings, InputSettings
+from semidense_slam.values import StereoFrame, TrackedFrame
+
+_LOST = "Tracking is lost: too few features match. odom coasts, with a large covariance, until they do again."
+
+
+class FeatureOdometryNode(SlamNode):
+    prepare = staticmethod(process.load_kernels)
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__("feature_odometry", **options)
+        self._config = self.declare(Config())
+        self._names = self.declare(FrameSettings())
+        self._odometry = self.create_publisher(Odometry, "odom", 50)
+        self._tf = transforms.Broadcaster(self, self._names.publish_odom_to_base_tf)
+        if not transforms.HAS_TF:
+            self.say_once("TF is off, because tf2_msgs is missing. `semidense-slam build-tf` generates it.")
+        self._mount = _Mount(self, self._names.base_frame)
+        self._frames = Sender(self, FRAMES)
+        self._candidates = Sender(self, CANDIDATES)
+        self._stopwatch = Stopwatch()
+        self._cameras: Cameras | None = None
+        self._rig: StereoRig | None = None
+        self._previous: TrackedFrame | None = None
+        self._counts = {"keyframes": 0, "lost_frames": 0, "restarts": 0}
+        StereoInput(self, self.declare(InputSettings()), "rect", self._on_pair)
+
+    def status(self) -> dict[str, Any]:
+        frame = self._previous
+        state = "waiting" if frame is None else "tracking" if frame.tracked else "lost"
+        values = {"state": state, "inliers": frame.inliers if frame else 0}
+        return values | self._counts | {"tracking_ms": self._stopwatch.recent_ms}
+
+    def _on_pair(self, pair: StereoFrame, cameras: Cameras) -> None:
+        if cameras is not self._cameras:
+            self._set_cameras(cameras)
+        pair = self._checker.rectify(pair)
+        self.report("rectification", self._checker.check.warning or None)
+        assert self._rig
+        if self._previous and pair.stamp_ns <= self._previous.stamp_ns:
+            back_s = (self._previous.stamp_ns - pair.stamp_ns) * 1e-9
+            self._restart(f"Time has jumped back by {back_s:.2f} s")
+        if self._previous is None:
+            self._tracker = make_tracker(self._rig, self._config)
+            self._envelope = Envelope(time.time_ns(), 0, 0, np.eye(4), 0.0, 0.0)
+            self._stopwatch = Stopwatch()
+        with self._stopwatch:
+            frame, candidate = self._tracker.track(pair)
+
+        T_optical_cam = se3.from_parts(self._rig.R_optical_rect, np.zeros(3))
+        T_base_cam = self._mount.find(cameras.frames[0]) @ T_optical_cam
+        self._envelope = envelope = replace(
+            self._envelope,
+            frames=self._envelope.frames + 1,
+            keyframes=self._envelope.keyframes + (candidate is not None),
+            T_base_cam=T_base_cam,
+            elapsed_ms=self._stopwatch.times_ms[-1],
+            cpu_s=self._stopwatch.cpu_s,
+        )
+        message = odometry_message(frame, self._previous, envelope, self._names)
+        self._odometry.publish(message)
+        self._tf.send(envelope.in_ros_frames(frame.T_odom_cam), message.header, self._names.base_frame)
+        self._frames.send(frame, envelope)
+        if candidate:
+            self._candidates.send(candidate, self._rig, envelope)
+        self._previous = frame
+        self._counts["keyframes"] += candidate is not None
+        self._counts["lost_frames"] += not frame.tracked
+        self.report("tracking", None if frame.tracked else _LOST, error=True)
+
+    def _set_cameras(self, cameras: Cameras) -> None:
+        # On rectified images the rectifier only checks them and brings them to 8 bits.
+        given = self._config.rectify
+        checks = given.check_images and not given.online_extrinsics  # which starts with rows that are off
+        passing = RectifyConfig(downsample=1, bit_depth=given.bit_depth, check_images=checks)
+        self._checker = StereoRectifier(
+            from_camera_info(cameras.left, cameras.right, rectified=True), passing
+        )
+        rig = replace(self._checker.rig, left_mask=cameras.left_mask, right_mask=cameras.right_mask)
+        if self._previous and self._rig and rig.shape == self._rig.shape:
+            self._tracker.set_rig(rig)
+        elif self._previous:
+            self._restart("The image size has changed")
+        self._cameras, self._rig = cameras, rig
+
+    def _restart(self, cause: str) -> None:
+        self.get_logger().warning(f"{cause}: odometry and the map start afresh.")
+        self._counts["restarts"] += 1
+        self._previous = None
+
+
+class _Mount:
+    """Where the left camera sits on the vehicle, as TF says."""
+
+    def __init__(self, node: SlamNode, base_frame: str) -> None:
+        self._node, self._base_frame = node, base_frame
+        self._listener = transforms.Listener(node)
+        self._asked: tuple[str, int] | None = None
+        self._first_asked_at: float | None = None
+        self._T_base_optical: Pose | None = None
+        node.every(1.0, self._stop_searching)
+
+    def find(self, camera_frame: str) -> Pose:
+        self._first_asked_at = self._first_asked_at or time.monotonic()
+        if self._asked != (camera_frame, self._listener.revision):
+            self._asked = camera_frame, self._listener.revision
+            self._T_base_optical = self._listener.lookup(self._base_frame, camera_frame)
+            ends = f"from '{self._base_frame}' to '{camera_frame}'"
+            if self._T_base_optical is None:
+                self._node.say_once(f"TF has no transform {ends}: assuming a camera that looks forward.")
+            else:
+                self._node.say_once(f"The camera's mount is TF's transform {ends}.", warning=False)
+        return transforms.T_BASE_FORWARD_CAMERA if self._T_base_optical is None else self._T_base_optical
+
+    def _stop_searching(self) -> None:
+        if self._first_asked_at and time.monotonic() - self._first_asked_at > PATIENCE_S:
+            self._listener.ignore_moving_frames()
