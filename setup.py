@@ -43,6 +43,7 @@ setup(
         ("share/ament_index/resource_index/packages", ["resource/semidense_slam"]),
         (SHARE, ["package.xml"]),
         (f"{SHARE}/config", glob("config/*.*")),
+        (f"{SHARE}/config/examples", glob("config/examples/*")),
         (f"{SHARE}/launch", glob("launch/*.launch.py")),
         # Where `ros2 run` looks. pip would put console scripts elsewhere.
         ("lib/semidense_slam", glob("nodes/*")),

@@ -3,6 +3,7 @@
 import numpy as np
 from nav_msgs.msg import Odometry
 
+from semidense_slam.arrays import Array
 from semidense_slam.geometry import se3
 from semidense_slam.ros.messages import standard
 from semidense_slam.ros.messages.keyframe_topics import Envelope
@@ -15,8 +16,8 @@ _UNKNOWN = 9999.0 * np.eye(6)  # the variance by which other ROS odometry says "
 def odometry_message(
     frame: TrackedFrame, previous: TrackedFrame | None, envelope: Envelope, names: FrameSettings
 ) -> Odometry:
-    """Both covariances are those of the step from `previous`: summed, they would only say how long ago
-    odometry began. The pose's is along the axes of `odom`, and the twist's along those of the vehicle.
+    """Both covariances describe the step from `previous`, along the vehicle's axes: summed, they would only
+    say how long ago odometry began. A run's first pose is no step from the last run's, so it is unknown.
     """
     message = Odometry(header=standard.header(frame.stamp_ns, names.odom_frame))
     message.child_frame_id = names.base_frame
@@ -24,16 +25,23 @@ def odometry_message(
     standard.set_pose(message.pose.pose, T_odom_base)
 
     into_base = se3.adjoint(envelope.T_base_cam)
-    into_odom = se3.adjoint(se3.from_parts(T_odom_base[:3, :3], np.zeros(3)))
     step_covariance = into_base @ frame.covariance @ into_base.T
-    pose_covariance, twist_covariance = into_odom @ step_covariance @ into_odom.T, _UNKNOWN
+    pose_covariance = twist_covariance = _UNKNOWN
     if previous:
         step_s = (frame.stamp_ns - previous.stamp_ns) * 1e-9
         twist = into_base @ se3.log(se3.between(previous.T_odom_cam, frame.T_odom_cam)) / step_s
         standard.set_vector(message.twist.twist.linear, twist[:3])
         standard.set_vector(message.twist.twist.angular, twist[3:])
         twist_covariance = step_covariance / step_s**2
+        pose_covariance = _for_differencing(step_covariance, step_s)
     if not frame.tracked:
         pose_covariance = twist_covariance = _UNKNOWN
     message.pose.covariance, message.twist.covariance = pose_covariance.ravel(), twist_covariance.ravel()
     return message
+
+
+def _for_differencing(step_covariance: Array, step_s: float) -> Array:
+    """robot_localization's differential mode makes a velocity of two poses, in the vehicle's frame, and gives
+    it the covariance (C + C_previous) · step_s without turning it. This C makes that the right one.
+    """
+    return step_covariance / (2 * step_s**3)
