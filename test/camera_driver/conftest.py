@@ -40,6 +40,9 @@ class Device:
         self.settings = {}
         self.max_exposure_us = 100_000
         self.timing_mode = "XI_ACQ_TIMING_MODE_FRAME_RATE"
+        self.lacks = {}  # the parameters that this model does not have, with the status that says so
+        self.bandwidths_mbps = range(100, 3201)
+        self.has_clock = True
         self.deaf_to = set()  # pulses that it misses
         self.output = None  # the device that its output is wired to
         self.images = queue.Queue()
@@ -80,7 +83,13 @@ class Camera:
             raise Xi_error(NO_DEVICE)
         return self._handle
 
+    def _need(self, *names):
+        for name in names:
+            if name in self._device.lacks:
+                raise Xi_error(self._device.lacks[name])
+
     def _set(self, **settings):
+        self._need(*settings)
         self._device.settings.update(settings)
 
     def open_device_by_SN(self, serial_number):
@@ -111,12 +120,19 @@ class Camera:
             taken_s, pulse = self._device.images.get(timeout=timeout / 1000)
         except queue.Empty:
             raise Xi_error(TIMEOUT) from None
-        image.tsSec, image.tsUSec = divmod(round(taken_s * 1e6), 10**6)
+        image.tsSec, image.tsUSec = divmod(round(taken_s * 1e6) * self._device.has_clock, 10**6)
         wide = self._device.settings["imgdataformat"] == "XI_MONO16"
         image._pixels = np.full((24, 32), pulse % 256, np.uint16 if wide else np.uint8)
 
     def get_image_data_bit_depth(self):
+        self._need("image_data_bit_depth")
         return "XI_BPP_10"
+
+    def get_limit_bandwidth_minimum(self):
+        return self._device.bandwidths_mbps[0]
+
+    def get_limit_bandwidth_maximum(self):
+        return self._device.bandwidths_mbps[-1]
 
     def set_trigger_software(self, trigger_software):
         if self._device.settings["trigger_source"] == "XI_TRG_SOFTWARE":
@@ -145,6 +161,8 @@ class Camera:
         self._set(imgdataformat=imgdataformat)
 
     def set_limit_bandwidth(self, limit_bandwidth):
+        if limit_bandwidth not in self._device.bandwidths_mbps:
+            raise Xi_error(INVALID_ARGUMENT)
         self._set(limit_bandwidth=limit_bandwidth)
 
     def set_limit_bandwidth_mode(self, limit_bandwidth_mode):

@@ -113,6 +113,78 @@ def test_a_mode_is_set_or_refused(devices):
         video.V4l2Camera("left", True, DriverConfig().updated({"v4l2.width": 640, "v4l2.height": 480}))
 
 
+@pytest.mark.parametrize(("fourcc", "dtype"), [("GREY", "u1"), ("Y16", "<u2")])
+@pytest.mark.parametrize("layout", ["image", "bytes", "padded rows", "padded end"])
+def test_grey_devices_give_their_image_on_every_opencv(devices, fourcc, dtype, layout):
+    """Without conversion, OpenCV 4.6 gives the image and 4.11 the buffer, as one row of bytes."""
+    picture = (np.arange(48 * 64).reshape(48, 64) * 7).astype(dtype)
+    rows = picture.view("u1")
+    buffers = {
+        "image": picture,
+        "bytes": rows.reshape(1, -1),
+        "padded rows": np.pad(rows, ((0, 0), (0, 32))).reshape(1, -1),
+        "padded end": np.pad(rows.ravel(), (0, 1024))[None],
+    }
+    camera = video.V4l2Camera("left", True, DriverConfig().updated({"v4l2.fourcc": fourcc}))
+    devices["left"].buffers.put((0, buffers[layout]))
+    image = camera.read().image
+    assert image.dtype == picture.dtype and np.array_equal(image, picture)
+
+    devices["left"].buffers.put((0, buffers["bytes"][:, :1000]))
+    with pytest.raises(CameraError, match=f"1000 bytes, too few for 64×48 {fourcc}"):
+        camera.read()
+
+
+BRIGHTNESS = np.tile(np.linspace(16, 235, 64).astype(np.uint8), (48, 1))
+COLOUR = np.full((48, 64), 128, np.uint8)
+RED = np.dstack([BRIGHTNESS, 0 * COLOUR, 0 * COLOUR, COLOUR])
+# By the caps: what OpenCV's GStreamer back end hands over, and the grey image in it.
+SAMPLES = {
+    "video/x-raw,format=YUY2": (np.dstack([BRIGHTNESS, COLOUR]), BRIGHTNESS),
+    "video/x-raw, format=(string)UYVY, width=64 ! queue": (np.dstack([COLOUR, BRIGHTNESS]), BRIGHTNESS),
+    "video/x-raw,format=NV12": (np.vstack([BRIGHTNESS, COLOUR[:24]]), BRIGHTNESS),
+    "jpegdec": (np.vstack([BRIGHTNESS, COLOUR[:24]]), BRIGHTNESS),  # I420, unnamed
+    "video/x-raw,format=RGBx": (RED, 0.299 * BRIGHTNESS),
+    "video/x-raw,format=BGRA": (RED, 0.114 * BRIGHTNESS),
+    "video/x-raw,format=GRAY16_BE": (BRIGHTNESS.astype(">u2").view("<u2"), BRIGHTNESS),
+    "video/x-bayer,format=rggb": (np.tile(np.uint8([[200, 0], [0, 0]]), (24, 32)), 0 * COLOUR + 0.299 * 200),
+    "image/jpeg": (cv2.imencode(".jpg", BRIGHTNESS)[1].reshape(1, -1), BRIGHTNESS),
+}
+
+
+@pytest.mark.parametrize("caps", SAMPLES)
+def test_each_gstreamer_format_gives_its_brightness(devices, caps):
+    pipeline = f"v4l2src ! {caps} ! appsink drop=true"
+    devices[pipeline] = Capture()
+    devices[pipeline].buffers.put((0, SAMPLES[caps][0]))
+    image = video.GstreamerCamera(pipeline, True, DriverConfig()).read().image
+    assert image.shape == (48, 64) and np.allclose(image, SAMPLES[caps][1], rtol=0, atol=1.5)
+
+
+def test_packed_colour_that_the_pipeline_does_not_name_is_left_to_gstreamer(devices):
+    converting = "v4l2src ! videoconvert ! video/x-raw,format=GRAY8 ! appsink"
+    for pipeline, image in (("v4l2src ! appsink", np.dstack([COLOUR, BRIGHTNESS])), (converting, BRIGHTNESS)):
+        devices[pipeline] = Capture()
+        devices[pipeline].buffers.put((0, image))
+    camera = video.GstreamerCamera("v4l2src ! appsink", True, DriverConfig())
+    assert camera.read() is None and np.array_equal(camera.read().image, BRIGHTNESS)
+
+
+@pytest.mark.skipif(not HAS_GSTREAMER, reason="needs an OpenCV with GStreamer, such as Debian's")
+@pytest.mark.parametrize("after", ["", "! identity"], ids=["named", "unnamed"])
+@pytest.mark.parametrize("name", ["YUY2", "UYVY", "YVYU", "NV12", "NV21", "I420", "YV12", "BGR", "BGRx"])
+def test_gstreamers_own_formats_show_the_same_picture(name, after):
+    def picture(caps):
+        pipeline = f"videotestsrc pattern=circular ! video/x-raw,width=128,height=48,format={caps} ! appsink"
+        camera = video.GstreamerCamera(pipeline, True, DriverConfig())
+        image = (camera.read() or camera.read()).image
+        camera.close()
+        return image
+
+    image = picture(f"{name} {after}")
+    assert image.shape == (48, 128) and np.corrcoef(image.ravel(), picture("GRAY8").ravel())[0, 1] > 0.99
+
+
 def test_an_absent_device_is_named(tmp_path):
     with pytest.raises(CameraError, match=r"Cannot open camera '.*video9'.*group 'video'"):
         video.V4l2Camera(str(tmp_path / "video9"), True, DriverConfig())

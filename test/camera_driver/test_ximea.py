@@ -60,6 +60,51 @@ def test_the_left_camera_leads_a_hardware_trigger(xiapi, start, until, mode):
         assert device.settings["aeag"] is False
 
 
+def test_the_papers_model_has_no_bandwidth_mode_and_is_limited_all_the_same(xiapi, start, until):
+    xiapi.left.lacks = xiapi.right.lacks = {"limit_bandwidth_mode": 100}
+    stream, frames = start()
+    until(lambda: frames or stream.error)
+    assert frames and xiapi.left.settings["limit_bandwidth"] == 1200
+
+
+@pytest.mark.parametrize("status", [12, 26, 100, 106])
+def test_a_model_with_no_optional_parameter_and_no_clock_gives_images(xiapi, caplog, status):
+    optional = "limit_bandwidth_mode limit_bandwidth aeag image_data_bit_depth acq_timing_mode"
+    for device in (xiapi.left, xiapi.right):
+        device.lacks = dict.fromkeys([*optional.split(), "gpi_selector", "gpo_selector"], status)
+        device.has_clock = False
+    config = DriverConfig(rate_hz=100).updated({"ximea.trigger": "hardware"})
+    left, right = XimeaCamera("L", True, config), XimeaCamera("R", False, config)
+    right.start()
+    left.start()
+    shots = [camera.read() or camera.read() for camera in (left, right)]
+    left.close()
+    assert [shot.image[0, 0] for shot in shots] == [1, 1]
+    assert "cannot limit its bandwidth" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("name", "status", "message"),
+    [
+        ("imgdataformat", 108, "the format mono16 .* This model cannot. Set camera.ximea.format"),
+        ("gpo_mode", 100, "the trigger 'hardware' .* This model cannot. Set camera.ximea.trigger"),
+        ("framerate", 100, "a rate of 30 Hz .* Set camera.ximea.trigger to software"),
+        ("limit_bandwidth_mode", 56, "Check the cable"),
+    ],
+)
+def test_what_cannot_be_done_without_is_named(xiapi, name, status, message):
+    xiapi.left.lacks = {name: status}
+    with pytest.raises(CameraError, match=message):
+        XimeaCamera("L", True, DriverConfig().updated({"ximea.trigger": "hardware"}))
+    assert not xiapi.left.open
+
+
+def test_a_bandwidth_beyond_the_links_is_the_links(xiapi, caplog):
+    xiapi.left.bandwidths_mbps = range(50, 401)
+    XimeaCamera("L", True, DriverConfig())
+    assert xiapi.left.settings["limit_bandwidth"] == 400 and "limited to 400 Mbit/s" in caplog.text
+
+
 def test_both_cameras_take_an_exposure_or_neither_does(xiapi, start, until):
     def exposures():
         return {

@@ -67,7 +67,9 @@ def test_every_constant_belongs_to_the_parameter_that_gets_it(xiapi, vendor_tabl
     assert len(given) == source.count('"XI_') - source.count('"XI_BPP_"') > 10
     for name, constant in given:
         assert constant in allowed[name], name
-    assert xiapi.Camera().get_image_data_bit_depth() in allowed["image_data_bit_depth"]
+    camera = xiapi.Camera()
+    camera.open_device_by_SN("L")
+    assert camera.get_image_data_bit_depth() in allowed["image_data_bit_depth"]
     assert all(re.fullmatch(r"XI_BPP_\d+", name) for name in allowed["image_data_bit_depth"])
 
 
@@ -76,3 +78,7 @@ def test_error_codes_mean_what_the_driver_takes_them_for(vendor_tables):
     assert meanings[ximea._TIMEOUT] == "Timeout"
     assert "no device" in meanings[ximea._NO_DEVICE].lower()
     assert "locked" in meanings[ximea._LOCKED].lower()
+    for status in ximea._MODEL_LACKS_IT:
+        assert re.search(
+            "not supported|not implemented|unknown parameter|read only", meanings[status].lower()
+        )
