@@ -25,6 +25,8 @@ _PROJECT = {
   <member_of_group>rosidl_interface_packages</member_of_group>
 </package>
 """,
+    # Jazzy's generators ask for this package. The real one would bring gtest, gmock and pytest, to do this:
+    "ament_cmake_ros/ament_cmake_rosConfig.cmake": "set(BUILD_SHARED_LIBS ON)\n",
     "CMakeLists.txt": """cmake_minimum_required(VERSION 3.20)
 project(tf2_msgs)
 find_package(ament_cmake REQUIRED)
@@ -67,6 +69,7 @@ def main(args: argparse.Namespace) -> int:
             "CMAKE_INSTALL_PREFIX": sys.prefix,
             "Python3_EXECUTABLE": sys.executable,
             "BUILD_TESTING": "OFF",
+            "ament_cmake_ros_DIR": Path(folder, "ament_cmake_ros"),
         }
         _cmake("-S", folder, "-B", build, *(f"-D{name}={value}" for name, value in settings.items()))
         _cmake("--build", build, "--parallel", str(os.cpu_count() or 1))

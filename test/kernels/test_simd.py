@@ -72,6 +72,9 @@ def test_the_same_source_gives_vector_code_on_both_processors(inputs, triple, cp
         machine = llvm.Target.from_triple(triple).create_target_machine(cpu=cpu)
     except RuntimeError:
         pytest.skip(f"this llvmlite was built without {triple}")
-    module = llvm.parse_assembly(every_operation.inspect_llvm(every_operation.signatures[0]))
+    code = every_operation.inspect_llvm(every_operation.signatures[0])
+    if "llvm.aarch64." in code and not triple.startswith("aarch64"):
+        pytest.skip("on aarch64, LLVM has already put in instructions that no other processor has")
+    module = llvm.parse_assembly(code)
     module.triple, module.data_layout = triple, str(machine.target_data)
     assert re.search(instruction, machine.emit_assembly(module))
