@@ -1,7 +1,8 @@
 <?xml version="1.0" encoding="UTF-8"?>
 <!-- Fast DDS with a shared-memory segment that holds whole images. The nodes load it by themselves; give it to
      a camera driver or a bag player with FASTDDS_DEFAULT_PROFILES_FILE (before Kilted, FASTRTPS_...).
-     It names no peer and no multicast group, so ROS_AUTOMATIC_DISCOVERY_RANGE keeps its meaning. -->
+     It names no peer and no multicast group, so ROS_AUTOMATIC_DISCOVERY_RANGE keeps its meaning.
+     It overrules FASTDDS_BUILTIN_TRANSPORTS, so the nodes leave it out when that is set. -->
 <profiles xmlns="http://www.eprosima.com">
   <transport_descriptors>
     <transport_descriptor>

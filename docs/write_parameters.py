@@ -68,9 +68,7 @@ def page():
             ]
 
     arguments = {graph: list(graph_module(graph).Arguments().parameters()) for graph in GRAPHS}
-    common = [
-        entry for entry in arguments["slam"] if all(entry in others for others in arguments.values())
-    ]
+    common = [entry for entry in arguments["slam"] if all(entry in others for others in arguments.values())]
     parts += ["## Launch arguments", "Every parameter above is one too.", "### All graphs", table(common)]
     for graph, entries in arguments.items():
         parts += [f"### Graph `{graph}`", table(entry for entry in entries if entry not in common)]

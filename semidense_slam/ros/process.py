@@ -5,6 +5,7 @@ import ctypes
 import faulthandler
 import fcntl
 import gc
+import importlib.util
 import logging
 import os
 import pkgutil
@@ -13,6 +14,7 @@ import shutil
 import signal
 import sys
 from collections.abc import Sequence
+from importlib import metadata
 from typing import Any, NoReturn
 
 from semidense_slam.errors import SlamError
@@ -22,6 +24,7 @@ from semidense_slam.share import share_path
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _PROFILE_VARIABLES = ("FASTDDS_DEFAULT_PROFILES_FILE", "FASTRTPS_DEFAULT_PROFILES_FILE")
 _SHARED_MEMORY_BYTES = 72 << 20  # the profile's segment and ports
+_KILTED_RCLPY = 9  # its major version
 _TEARDOWN_S = 2
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
@@ -63,6 +66,11 @@ def require_ros() -> None:
             f"ROS 2 is missing ({error}). Source a ROS install, or run in the source folder: "
             'pip install ".[ros]"'
         ) from error
+    if not importlib.util.find_spec("rclpy.event_handler"):
+        raise SlamError(
+            "This ROS 2 is Humble or older, and the nodes need Jazzy or newer. Run them in a Jazzy "
+            "container, or record a bag and give it to `semidense-slam run`, which needs no ROS."
+        )
 
 
 def load_kernels() -> None:
@@ -86,6 +94,8 @@ def use_dds_profile() -> None:
     """Fast DDS loses most large images with its default shared-memory segment of 512 KiB."""
     if any(name in os.environ for name in _PROFILE_VARIABLES) or not os.path.isdir("/dev/shm"):
         return
+    if os.environ.get("FASTDDS_BUILTIN_TRANSPORTS", "") not in ("", "DEFAULT"):
+        return  # the profile's transports would replace those that the user chose
     free = shutil.disk_usage("/dev/shm").free
     if free < _SHARED_MEMORY_BYTES:
         _tell(
@@ -95,8 +105,16 @@ def use_dds_profile() -> None:
         )
         return
     # Kilted renamed the variable, and complains about the old name.
-    is_before_kilted = os.environ.get("ROS_DISTRO", "kilted") < "kilted"
-    os.environ[_PROFILE_VARIABLES[is_before_kilted]] = str(share_path("config", "fastdds.xml"))
+    os.environ[_PROFILE_VARIABLES[_is_before_kilted()]] = str(share_path("config", "fastdds.xml"))
+
+
+def _is_before_kilted() -> bool:
+    if distro := os.environ.get("ROS_DISTRO"):
+        return distro < "kilted"
+    try:  # the wheels on PyPI set no variable
+        return int(metadata.version("rclpy").partition(".")[0]) < _KILTED_RCLPY
+    except metadata.PackageNotFoundError:
+        return False
 
 
 def _tune_process() -> None:

@@ -55,6 +55,12 @@ class FrameSettings(ParameterGroup):
     odom_frame: str = parameter("odom", "Frame of the continuous odometry.")
     base_frame: str = parameter("base_link", "Frame of the vehicle; TF says where the camera sits on it.")
     publish_map_to_odom_tf: bool = parameter(True, "Broadcast `map_frame` → `odom_frame`.")
+    transform_tolerance_s: float = parameter(
+        1.0,
+        "How far `map_frame` → `odom_frame` is dated ahead of its image, so that it covers newer odometry.",
+        0.0,
+        60.0,
+    )
     publish_odom_to_base_tf: bool = parameter(
         True, "Broadcast `odom_frame` → `base_frame`. When false, the correction applies to the one on TF."
     )

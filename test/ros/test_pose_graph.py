@@ -129,7 +129,8 @@ def test_tf_chains_map_to_odom_to_base_link(flown, pose_of):
         )
     assert set(by_link) == {("map", "odom"), ("odom", "base_link")}
     for pose in flown.poses:
-        T_map_odom, T_odom_base = (by_link[link][stamp_ns(pose)] for link in sorted(by_link))
+        T_map_odom = by_link["map", "odom"][stamp_ns(pose) + 10**9]  # dated ahead, as by AMCL
+        T_odom_base = by_link["odom", "base_link"][stamp_ns(pose)]
         assert np.allclose(T_map_odom @ T_odom_base, pose_of(pose))
 
 

@@ -11,6 +11,10 @@ from semidense_slam.ros.nodes.feature_odometry import FeatureOdometryNode
 
 EXPECTED = {
     "nothing": ["/nothing/left/image_rect", "/nothing/right/image_rect", "nobody publishes it", "Remap it"],
+    "to_paste": [
+        "left_image:=/apart/left/image_rect right_image:=/apart/right/image_rect "
+        "left_info:=/apart/left/camera_info right_info:=/apart/right/camera_info\n"
+    ],
     "one_side": ["/one_side/right/image_rect", "Only the left camera is sending"],
     "no_clock": ["use_sim_time is true", "/clock", "--clock"],
     "compressed": ["/compressed/left/image_rect/compressed", "image_transport:=compressed"],

@@ -67,14 +67,7 @@ def choose_topics(
         is_colour = bool(re.search("colou?r|rgb", topic))
         return is_colour != prefer_colour, is_rectified(topic) == prefer_raw, topic.endswith("/compressed")
 
-    pairs = {
-        (topic, partner): rank(topic)
-        for topic in sorted(images)
-        for names in _SIDE_NAMES
-        if (partner := topic.replace(*names)) != topic
-        and partner in images
-        and "depth" not in topic.split("/")[-1].lower()
-    }
+    pairs = {pair: rank(pair[0]) for pair in stereo_pairs(images)}
     best = [pair for pair in pairs if pairs[pair] == min(pairs.values())]
     if len(images) < 2:
         raise SlamError(f"{bag} holds no stereo pair. Record both cameras; its image topics are: {listed}.")
@@ -97,3 +90,15 @@ def camera_info_topic(image_topic: str) -> str:
     """As image_transport has it: beside the image."""
     namespace, slash, _ = image_topic.removesuffix("/compressed").rpartition("/")
     return f"{namespace}{slash}camera_info"
+
+
+def stereo_pairs(images: Collection[str]) -> list[tuple[str, str]]:
+    """Each left image topic whose name has a right one, with that one."""
+    return [
+        (topic, partner)
+        for topic in sorted(images)
+        for names in _SIDE_NAMES
+        if (partner := topic.replace(*names)) != topic
+        and partner in images
+        and "depth" not in topic.split("/")[-1].lower()
+    ]

@@ -16,6 +16,8 @@ from semidense_slam.ros.launching import GRAPHS
 from semidense_slam.ros.settings import all_groups, all_parameters, split_list, values_for
 from semidense_slam.share import share_path
 
+GRACE_S = 300.0  # for a node to end: it takes under 3 s, unless it is writing the results of a large map
+
 
 @dataclass(frozen=True)
 class CommonArguments(ParameterGroup):
@@ -38,6 +40,7 @@ class NodeSpec:
 class Graph:
     nodes: tuple[NodeSpec, ...]  # upstream first
     is_finite: bool = False  # whether the graph ends when one of its processes does
+    notices: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,7 @@ class Plan:
     processes: list[Process]
     namespace: str
     is_finite: bool
+    notices: tuple[str, ...]
 
     def ends_with(self, exit_status: int) -> bool:
         """On a vehicle, odometry goes on after another node has crashed, but not after a user's mistake."""
@@ -122,7 +126,7 @@ def make_plan(graph: str, given: Mapping[str, str]) -> Plan:
         raise SlamError(
             f"The namespace '{namespace}' is not a ROS name. Use letters, digits and underscores."
         )
-    return Plan(processes, namespace and f"/{namespace}", description.is_finite)
+    return Plan(processes, namespace and f"/{namespace}", description.is_finite, description.notices)
 
 
 def _typed(group: ParameterGroup, given: Mapping[str, str]) -> dict[str, Any]:

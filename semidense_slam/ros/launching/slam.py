@@ -1,16 +1,25 @@
 """SLAM on the rectified topics of a camera or a bag."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from semidense_slam.parameters import parameter
 from semidense_slam.ros.launching.plan import BEHIND_RECTIFY, CommonArguments, Graph, NodeSpec, back_end
+from semidense_slam.ros.presets import PRESETS
 
 SHOWN_PARAMETERS = ("image_transport", "calib", "base_frame", "out", "map_path", "localize")
+_UNUSED_CALIBRATION = (
+    "calib is not used: rectified images go by their CameraInfo. Add raw:=true to rectify them with it."
+)
 
 
 @dataclass(frozen=True)
 class Arguments(CommonArguments):
+    camera: str = parameter(
+        "none",
+        "Take the topics and `base_frame` from what this camera's own ROS 2 driver publishes.",
+        choices=("none", *PRESETS),
+    )
     left_image: str = parameter("", "Topic of the left image, in place of `left/image_rect` or `_raw`.")
     right_image: str = parameter("", "Topic of the right image, in place of `right/image_rect` or `_raw`.")
     left_info: str = parameter("", "Topic of the left CameraInfo, in place of `left/camera_info`.")
@@ -20,10 +29,13 @@ class Arguments(CommonArguments):
 
 
 def describe(arguments: Arguments, parameters: dict[str, Any]) -> Graph:
+    preset = PRESETS.get(arguments.camera)
     inputs: dict[str, str] = {}
     between = {}
-    for side in ("left", "right"):
+    for index, side in enumerate(("left", "right")):
         image, info = getattr(arguments, f"{side}_image"), getattr(arguments, f"{side}_info")
+        if preset:
+            image, info = image or preset.images[index], info or preset.infos[index]
         if arguments.raw:
             # A camera's CameraInfo describes its raw images, so the rectifier's makes way for it.
             inputs |= {f"{side}/image_raw": image, f"{side}/camera_info_raw": info or f"{side}/camera_info"}
@@ -37,4 +49,10 @@ def describe(arguments: Arguments, parameters: dict[str, Any]) -> Graph:
             NodeSpec("rectify", remappings=inputs | between),
             NodeSpec("feature_odometry", BEHIND_RECTIFY, between),
         ]
-    return Graph((*front, *back_end(arguments.pose_graph)[1:]))
+    nodes = [*front, *back_end(arguments.pose_graph)[1:]]
+    if preset and "base_frame" not in parameters:
+        nodes = [
+            replace(node, parameters={**node.parameters, "base_frame": preset.root_frame}) for node in nodes
+        ]
+    notices = (_UNUSED_CALIBRATION,) if parameters.get("calib") and not arguments.raw else ()
+    return Graph(tuple(nodes), notices=notices)

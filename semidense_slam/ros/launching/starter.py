@@ -7,9 +7,8 @@ import sys
 import time
 
 from semidense_slam.errors import SlamError
-from semidense_slam.ros.launching.plan import Plan, Process
+from semidense_slam.ros.launching.plan import GRACE_S, Plan, Process
 
-_GRACE_S = 30.0  # a node ends within 3 s, unless it is writing a very large map
 # A node dies of these signals only before it has anything to save, or after it has saved it.
 _CLEAN_ENDS = (0, -signal.SIGINT, -signal.SIGTERM, -signal.SIGALRM)
 
@@ -17,6 +16,8 @@ _CLEAN_ENDS = (0, -signal.SIGINT, -signal.SIGTERM, -signal.SIGALRM)
 def run(plan: Plan) -> int:
     """The exit status is that of the first process that failed, or 0."""
     commands = [_command(process, plan.namespace) for process in plan.processes]
+    for notice in plan.notices:
+        print(notice, file=sys.stderr)
     signals: list[int] = []
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, lambda number, _: signals.append(number))
@@ -57,13 +58,13 @@ def _ended(child: subprocess.Popen, name: str) -> int:
 
 
 def _stop(running: dict[subprocess.Popen, str]) -> list[int]:
-    deadline = time.monotonic() + _GRACE_S
+    deadline = time.monotonic() + GRACE_S
     for child in running:
         child.terminate()
     for child, name in running.items():
         try:
             child.wait(max(deadline - time.monotonic(), 0))
         except subprocess.TimeoutExpired:
-            print(f"{name} has not ended {_GRACE_S:.0f} s after SIGTERM, and is aborted.", file=sys.stderr)
+            print(f"{name} has not ended {GRACE_S:.0f} s after SIGTERM, and is aborted.", file=sys.stderr)
             child.send_signal(signal.SIGABRT)
     return [_ended(child, name) for child, name in running.items()]

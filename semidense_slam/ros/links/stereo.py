@@ -19,7 +19,7 @@ from semidense_slam.io.encodings import decode_message, stamp_ns
 from semidense_slam.io.pairing import StereoPairer
 from semidense_slam.ros.links.channels import Channel, Sender, receive_locally
 from semidense_slam.ros.links.subscriptions import LATCHED, AdaptiveSubscription
-from semidense_slam.ros.links.watchdog import explain_no_pairs, explain_silence
+from semidense_slam.ros.links.watchdog import explain_no_pairs, explain_silence, offer_cameras
 from semidense_slam.ros.messages import standard
 from semidense_slam.ros.meters import Rate
 from semidense_slam.ros.node import PATIENCE_S, SlamNode
@@ -243,6 +243,8 @@ class StereoInput:
         elif not silent and self._held and now - (self._first_pair_at or now) > PATIENCE_S:
             missing = [entry for entry, info in zip(self._info_inputs, self._infos, strict=False) if not info]
             problems += [explain_silence(self._node, entry, False) for entry in missing]
+        if silent and not self._prefix and not self._first_pair_at:
+            problems.append(offer_cameras(self._node, self._images))
         self._node.report(f"{self._prefix}input", " ".join(problems).strip() or None)
 
 

@@ -29,14 +29,23 @@ _HISTORY = 200  # transforms kept of each moving frame
 class Broadcaster:
     def __init__(self, node: SlamNode, enabled: bool) -> None:
         self._publisher: Any = node.create_publisher(TFMessage, "/tf", 100) if enabled and HAS_TF else None
+        self._node = node
+        self._static = Listener(node, moving_frames=False) if self._publisher else None
 
     def send(self, T_parent_child: Pose, parent: Header, child: str) -> None:
-        if self._publisher:
-            self._publisher.publish(TFMessage(transforms=[transform_message(T_parent_child, parent, child)]))
+        if not self._static:
+            return
+        self._publisher.publish(TFMessage(transforms=[transform_message(T_parent_child, parent, child)]))
+        if len(chain := self._static.ancestors(child)) > 1:
+            self._node.say_once(
+                f"/tf_static puts '{child}' under '{chain[1]}', and this node puts it under "
+                f"'{parent.frame_id}', but a frame can have only one parent. Remove that static transform, "
+                f"or, if '{chain[-1]}' is the vehicle, set base_frame:={chain[-1]}."
+            )
 
 
 class Listener:
-    def __init__(self, node: SlamNode) -> None:
+    def __init__(self, node: SlamNode, moving_frames: bool = True) -> None:
         self.revision = 0
         self._node = node
         self._links: dict[str, tuple[str, bool, deque[Any]]] = {}  # by child: parent, is static, history
@@ -44,6 +53,7 @@ class Listener:
         if HAS_TF:
             latched = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
             node.create_subscription(TFMessage, "/tf_static", partial(self._on_message, True), latched)
+        if HAS_TF and moving_frames:
             self._moving = node.create_subscription(TFMessage, "/tf", partial(self._on_message, False), 100)
 
     def ignore_moving_frames(self) -> None:
@@ -54,7 +64,7 @@ class Listener:
 
     def lookup(self, target: str, source: str, at_ns: int | None = None) -> Pose | None:
         """T_target_source at a time, or the latest. None if TF does not join them, or not at that time."""
-        up_from_target, up_from_source = self._ancestors(target), self._ancestors(source)
+        up_from_target, up_from_source = self.ancestors(target), self.ancestors(source)
         common = next((frame for frame in up_from_source if frame in up_from_target), None)
         if common is None:
             return None
@@ -83,7 +93,7 @@ class Listener:
                 link[2].append(transform)
         self.revision += 1
 
-    def _ancestors(self, frame: str) -> list[str]:
+    def ancestors(self, frame: str) -> list[str]:
         chain = [frame.lstrip("/")]
         while (link := self._links.get(chain[-1])) and link[0] not in chain:
             chain.append(link[0])

@@ -6,6 +6,7 @@ from typing import Any
 from rclpy.qos import ReliabilityPolicy
 
 from semidense_slam.io.pairing import StereoPairer
+from semidense_slam.ros.links.offers import describe_offers
 from semidense_slam.ros.links.subscriptions import AdaptiveSubscription
 from semidense_slam.ros.node import SlamNode
 
@@ -38,18 +39,27 @@ def explain_silence(node: SlamNode, subscription: AdaptiveSubscription, has_spok
     )
 
 
-def _suggestion(node: SlamNode, topic: str, wanted: str) -> str:
-    published = {
-        name: kinds for name, kinds in node.get_topic_names_and_types() if node.count_publishers(name)
+def offer_cameras(node: SlamNode, images: list[AdaptiveSubscription]) -> str:
+    """The cameras that could be read instead, if nobody publishes one of `images`."""
+    missing = [entry.topic for entry in images if not entry.publishers()]
+    return describe_offers(_published(node), missing[0]) if missing else ""
+
+
+def _published(node: SlamNode) -> dict[str, list[str]]:
+    """The types of the topics that could be an input."""
+    own = {publisher.topic_name for publisher in node.publishers}
+    return {
+        name: kinds
+        for name, kinds in node.get_topic_names_and_types()
+        if name not in own and "/keyframe/" not in name and node.count_publishers(name)
     }
+
+
+def _suggestion(node: SlamNode, topic: str, wanted: str) -> str:
+    published = _published(node)
     if f"{topic}/compressed" in published:
         return f"There is {topic}/compressed: set image_transport:=compressed."
-    own = {publisher.topic_name for publisher in node.publishers}
-    alike = [
-        name
-        for name, kinds in published.items()
-        if wanted in kinds and name not in own and "/keyframe/" not in name
-    ]
+    alike = [name for name, kinds in published.items() if wanted in kinds]
     if alike:
         nearest = difflib.get_close_matches(topic, alike, 4, 0)
         return f"Remap it, or check the namespace; there is {', '.join(nearest)}."

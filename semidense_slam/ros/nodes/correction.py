@@ -3,6 +3,7 @@
 from collections import deque
 
 from geometry_msgs.msg import PoseStamped
+from std_msgs.msg import Header
 
 from semidense_slam.arrays import Pose
 from semidense_slam.geometry import se3
@@ -24,20 +25,27 @@ class Correction:
         is_foreign = names.publish_map_to_odom_tf and not names.publish_odom_to_base_tf and transforms.HAS_TF
         self._foreign_odometry = transforms.Listener(node) if is_foreign else None
         self._recent: deque[tuple[int, Pose]] = deque(maxlen=20)
+        self._T_map_foreign: Pose | None = None
 
     def publish(self, frame: TrackedFrame, envelope: Envelope) -> None:
         run_ns, in_that_run, in_a_new_run = self.latest
         T_map_odom = in_that_run if run_ns in (None, envelope.run_ns) else in_a_new_run
         if T_map_odom is None:
             return
-        stamped = standard.header(frame.stamp_ns, self._names.map_frame)
         T_map_base = envelope.in_ros_frames(T_map_odom @ frame.T_odom_cam)
         if frame.tracked:  # a PoseStamped has no covariance to say that it is a guess
             self._recent.appendleft((frame.stamp_ns, T_map_base))
-            self._pose.publish(standard.pose_message(T_map_base, stamped))
-        correction = self._against_foreign() if self._foreign_odometry else envelope.in_ros_frames(T_map_odom)
+            self._pose.publish(standard.pose_message(T_map_base, self._header(frame.stamp_ns)))
+            if self._foreign_odometry:  # while tracking is lost, the last correction stands
+                self._T_map_foreign = self._against_foreign()
+        correction = self._T_map_foreign if self._foreign_odometry else envelope.in_ros_frames(T_map_odom)
         if correction is not None:
-            self._tf.send(correction, stamped, self._names.odom_frame)
+            # Nav2 asks at the newest stamp of odometry, which no image has yet, and tf2 does not extrapolate.
+            valid_until_ns = frame.stamp_ns + round(self._names.transform_tolerance_s * 1e9)
+            self._tf.send(correction, self._header(valid_until_ns), self._names.odom_frame)
+
+    def _header(self, stamp_ns: int) -> Header:
+        return standard.header(stamp_ns, self._names.map_frame)
 
     def _against_foreign(self) -> Pose | None:
         """Another node owns `odom`. Its transform may lag, so take the newest frame that it covers."""

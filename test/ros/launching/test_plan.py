@@ -63,6 +63,7 @@ def test_replay_rectifies_only_what_needs_it_and_stays_for_rviz(shared_data):
         (["slam", "composed=true"], "name:=value"),
         (["slam", "composed:=perhaps"], "true or false"),
         (["slam", "sync_tolerance_ms:=fast"], "must be a number"),
+        (["slam", "camera:=d435"], "realsense, zed, oak"),
         (["slam", "remap:=odom"], "from:=to"),
         (["slam", "namespace:=1 st"], "namespace"),
         (["replay"], "input:=PATH"),
