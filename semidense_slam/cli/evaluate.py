@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from semidense_slam.cli.inputs import number
+from semidense_slam.cli.inputs import number, say_unused
 from semidense_slam.errors import SlamError
 from semidense_slam.evaluation.metrics import MAX_STAMP_DIFFERENCE_NS, absolute_error
 from semidense_slam.evaluation.summary import error_fields, error_lines
@@ -46,10 +46,14 @@ def main(args: argparse.Namespace) -> int:
     plot = args.plot or path.with_name(f"{path.stem}_error.png")
     if plot.suffix.lower() not in _PLOT_SUFFIXES:
         raise SlamError(f"{plot} does not name a picture format. End it with {', '.join(_PLOT_SUFFIXES)}.")
+    if args.plot and args.no_plot:
+        say_unused("--plot", "--no-plot is given too")
     estimate, kind = read_trajectory_and_format(path)
     truth, truth_has_stamps = _read_truth(_in_results(args.truth))
     has_stamps = kind != "kitti" and truth_has_stamps
     if not has_stamps:
+        if args.max_difference_ms != MAX_STAMP_DIFFERENCE_NS / 1e6:
+            say_unused("--max-difference-ms", "KITTI's format has no stamps")
         if len(estimate.poses) != len(truth.poses):
             raise SlamError(
                 f"{path} has {len(estimate.poses)} poses and {args.truth} has {len(truth.poses)}, but "

@@ -1,11 +1,14 @@
 """The arguments that name a recording, which `run` and `convert` share."""
 
 import argparse
+import logging
 from collections.abc import Callable
 from pathlib import Path
 
 from semidense_slam.io.pairing import DEFAULT_TOLERANCE_NS
 from semidense_slam.io.sources import Source, open_source
+
+_log = logging.getLogger(__name__)
 
 
 def add_input_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,7 +42,7 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def open_input(args: argparse.Namespace) -> Source:
-    return open_source(
+    source = open_source(
         args.input,
         args.calib,
         topics=tuple(args.topics),
@@ -48,6 +51,20 @@ def open_input(args: argparse.Namespace) -> Source:
         tolerance_ns=round(args.sync_tolerance_ms * 1e6),
         rectified=args.rectified,
     )
+    has_tolerance = args.sync_tolerance_ms != DEFAULT_TOLERANCE_NS / 1e6
+    for option, is_given, flag, cause in (
+        ("topics", args.topics, "--topics", "this is no bag"),
+        ("colour", args.colour, "--colour", "there are no colour cameras to choose"),
+        ("rate_hz", args.rate, "--rate", "the input has its own stamps"),
+        ("tolerance_ns", has_tolerance, "--sync-tolerance-ms", "the images are not paired by their stamps"),
+    ):
+        if is_given and option not in source.options_used:
+            say_unused(flag, cause)
+    return source
+
+
+def say_unused(flag: str, cause: str) -> None:
+    _log.warning("%s has no effect: %s.", flag, cause)
 
 
 def number(low: float, high: float) -> Callable[[str], float]:

@@ -27,7 +27,11 @@ def main(args: argparse.Namespace) -> int:
     if args.localize and not args.map:
         raise SlamError("--localize needs a map to find the pose in. Give it with --map FILE.")
     source = open_input(args)
-    print(f"Input     {source.name}, {len(source)} pairs", flush=True)
+    print(f"Input     {source.name}, {len(source)} pairs")
+    form = "rectified" if source.calibration.is_ideal else "raw"
+    print(f"Baseline  {source.calibration.baseline_m:.4f} m, {form} images", flush=True)
+    if samples := source.imu_samples:
+        print(f"IMU       {len(samples)} samples, not used for tracking", flush=True)
 
     from semidense_slam.cli.session import conclude, run_source  # after the checks: numba is slow to import
 

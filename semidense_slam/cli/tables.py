@@ -34,7 +34,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     if args.out.suffix.lower() != ".npz":
         raise SlamError(f"{args.out}: tables are recognised by their suffix. End the name with .npz.")
-    calibration, config = load(args, tuple(args.size) if args.size else None)
+    reading, config = load(args, tuple(args.size) if args.size else None)
+    calibration = reading.calibration
     if not calibration.left.width:
         raise SlamError(f"{args.files[0]} states no image size. Give it with --size WIDTH HEIGHT.")
     rig = choose_view(calibration, config)

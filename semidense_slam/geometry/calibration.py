@@ -58,6 +58,26 @@ class Camera:
 
 
 @dataclass(frozen=True, eq=False)
+class Imu:
+    """An IMU's pose in the left camera's optical frame. What the calibration doesn't state is None."""
+
+    T_left_imu: Pose
+    gyroscope_noise_density: float | None = None  # rad/s/√Hz
+    gyroscope_random_walk: float | None = None  # rad/s²/√Hz
+    accelerometer_noise_density: float | None = None  # m/s²/√Hz
+    accelerometer_random_walk: float | None = None  # m/s³/√Hz
+    time_offset_s: float | None = None  # an instant's stamp on the IMU's clock, minus that on the camera's
+
+
+class ReversedPairError(SlamError):
+    """The right camera is to the left of the left one. `pair` is the refused calibration, to be mended."""
+
+    def __init__(self, message: str, pair: "StereoCalibration") -> None:
+        super().__init__(message)
+        self.pair = pair
+
+
+@dataclass(frozen=True, eq=False)
 class StereoCalibration:
     """Two cameras and where they sit.
 
@@ -71,9 +91,17 @@ class StereoCalibration:
     T_left_right: Pose
     T_body_left: Pose | None = None
     R_optical_left: Array = field(default_factory=lambda: np.eye(3), repr=False)
+    imu: Imu | None = None
 
     def __post_init__(self) -> None:
         _check_baseline(self.T_left_right[:3, 3])
+        x, y, _ = self.T_left_right[:3, 3]
+        if x < -abs(y):
+            raise ReversedPairError(
+                f"The baseline has the wrong sign: the right camera is {-x:.3g} m to the left of the left "
+                "one. Swap the two cameras, or invert the transform; a right camera's P[3] must be negative.",
+                self,
+            )
         if not self.T_left_right[2, 2] > math.cos(math.radians(_MAX_AXES_ANGLE_DEG)):
             raise SlamError(
                 f"The two cameras look more than {_MAX_AXES_ANGLE_DEG}° apart, so they are no stereo pair. "
@@ -97,11 +125,16 @@ class StereoCalibration:
         return bool(np.allclose(self.T_left_right, ideal, rtol=0, atol=1e-7))
 
     @property
+    def is_ideal(self) -> bool:
+        """Whether these are parallel pinholes, whose principal points may still differ."""
+        return self.is_parallel and self.left.lens.is_ideal and self.right.lens.is_ideal
+
+    @property
     def is_rectified(self) -> bool:
         """Whether the images fit a `StereoRig` as they are."""
         left, right = self.left.lens, self.right.lens
         alike = self.left.size == self.right.size and np.allclose(left.matrix, right.matrix, 0, 1e-3)
-        return self.is_parallel and left.is_ideal and right.is_ideal and alike
+        return self.is_ideal and alike
 
     def with_image_size(self, width: int, height: int) -> "StereoCalibration":
         """Check the left image's size against the stated one, or fill it in where there is none."""
@@ -120,6 +153,17 @@ class StereoCalibration:
             for camera in (self.left, self.right)
         )
         return replace(self, left=left, right=right)
+
+    def exchanged(self) -> "StereoCalibration":
+        """The same rig, with the right camera as its left one."""
+        T_old_new = se3.from_parts(self.R_optical_left, np.zeros(3)) @ self.T_left_right
+        return StereoCalibration(
+            self.right,
+            self.left,
+            se3.inverse(self.T_left_right),
+            None if self.T_body_left is None else self.T_body_left @ T_old_new,
+            imu=self.imu and replace(self.imu, T_left_imu=se3.between(T_old_new, self.imu.T_left_imu)),
+        )
 
     def rectifying_rotations(self) -> tuple[Array, Array]:
         """R_left_rect and R_right_rect: x along the baseline, z as near to both optical axes as it can be."""
@@ -155,9 +199,4 @@ def _check_baseline(right_in_left: Array) -> None:
         raise SlamError(
             "One camera is in front of the other, so their images can't be rectified. "
             "Choose two cameras that sit side by side."
-        )
-    if x < -abs(y):
-        raise SlamError(
-            f"The baseline has the wrong sign: the right camera is {-x:.3g} m to the left of the left one. "
-            "Swap the two cameras, or invert the transform; a right camera's P[3] must be negative."
         )

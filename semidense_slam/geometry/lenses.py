@@ -145,7 +145,23 @@ class RadialTangential(Lens):
 
 class Rational(RadialTangential):
     model = "rational"
-    coefficient_names = ("k1", "k2", "p1", "p2", "k3", "k4", "k5", "k6")
+    coefficient_names: ClassVar[tuple[str, ...]] = ("k1", "k2", "p1", "p2", "k3", "k4", "k5", "k6")
+
+
+class ThinPrism(Rational):
+    """All 14 of OpenCV's coefficients, with a tilted sensor, as OAK cameras are calibrated."""
+
+    model = "thin-prism"
+    coefficient_names = (*Rational.coefficient_names, "s1", "s2", "s3", "s4", "tau_x", "tau_y")
+
+    def _to_plane(self, x: Array, y: Array, z: Array) -> tuple[Array, Array]:
+        s1, s2, s3, s4, tau_x, tau_y = self.coefficients[8:]
+        u, v = super()._to_plane(x, y, z)
+        r2 = (x * x + y * y) / (z * z)
+        u, v = u + r2 * (s1 + r2 * s2), v + r2 * (s3 + r2 * s4)
+        cos_x, sin_x, cos_y, sin_y = np.cos(tau_x), np.sin(tau_x), np.cos(tau_y), np.sin(tau_y)
+        depth = sin_y * u - cos_y * sin_x * v + cos_y * cos_x
+        return cos_x * u / depth, (cos_y * v - sin_x * sin_y * u) / depth
 
 
 class Equidistant(Lens):

@@ -88,9 +88,8 @@ def _decode_compressed(message: Any, origin: str) -> Array:
     if "compresseddepth" in stored:
         raise SlamError(f"{origin} is a depth image. Give the topics of the two cameras.")
     image = decode_image(bytes(message.data), origin)
-    is_mosaic = (
-        encoding.startswith("bayer") and encoding in _ENCODINGS and not stored.endswith(("bgr8", "bgr16"))
-    )
+    was_converted = stored.rpartition("compressed")[2].strip().startswith(("mono", "bgr", "rgb"))
+    is_mosaic = encoding.startswith("bayer") and encoding in _ENCODINGS and not was_converted
     return _to_grey(image, _ENCODINGS[encoding][2] if is_mosaic else None, origin)
 
 

@@ -30,6 +30,10 @@ _NUMBER = r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]{1,3})?"
 _is_number = re.compile(_NUMBER).fullmatch
 
 
+class NotTextError(SlamError):
+    """The file is binary."""
+
+
 def read_bytes(path: Path | str, max_bytes: int) -> bytes:
     try:
         with open(path, "rb") as file:
@@ -51,13 +55,16 @@ def read_bytes(path: Path | str, max_bytes: int) -> bytes:
 
 def read_text(path: Path | str, max_bytes: int = MAX_TEXT_BYTES) -> str:
     """The text of a file, with `\\n` line ends and no byte-order mark."""
-    data = read_bytes(path, max_bytes)
+    return decode_text(read_bytes(path, max_bytes), path)
+
+
+def decode_text(data: bytes, origin: Path | str) -> str:
     try:
         text = data.decode(_encoding(data))
     except UnicodeDecodeError:
         text = data.decode("cp1252", "replace")  # only comments leave ASCII, so any code page will do
     if "\0" in text:
-        raise SlamError(f"{path} is not a text file, or is damaged. Check that it is the right one.")
+        raise NotTextError(f"{origin} is not a text file. Check that it is the right one, and whole.")
     if not text.isascii():
         text = text.translate(_PLAIN)
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
@@ -91,11 +98,11 @@ class Row:
     def numbers(self, start: int = 0, stop: int | None = None) -> list[float]:
         return [float(self._checked(field)) for field in self.fields[start:stop]]
 
-    def stamp_ns(self, unit_ns: int) -> int:
+    def stamp_ns(self, unit_ns: int, exact: bool = True) -> int:
         """The first field, exactly: a float holds today's time to no more than 200 ns."""
         written = Decimal(self._checked(self.fields[0]))
         stamp = written * unit_ns
-        if unit_ns == 1 and (stamp != int(stamp) or int(written.as_tuple().exponent) > 4):
+        if unit_ns == 1 and ((exact and stamp != int(stamp)) or int(written.as_tuple().exponent) > 4):
             raise self.error(
                 f"the stamp {self.fields[0][:40]} is not a whole number of nanoseconds. Spreadsheets round "
                 "them: restore the file, or write every digit."

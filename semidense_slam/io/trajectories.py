@@ -1,6 +1,7 @@
-"""Trajectory files: TUM, KITTI and EuRoC's CSV."""
+"""Trajectory files: TUM, KITTI and EuRoC's CSV, also as other SLAM systems vary them."""
 
 import array
+import re
 from pathlib import Path
 from typing import Literal
 
@@ -17,9 +18,10 @@ TrajectoryFormat = Literal["tum", "kitti", "euroc"]
 DEFAULT_PERIOD_NS = 100_000_000  # KITTI's 10 Hz, for whatever has no stamps
 
 _MAX_POSITION_M = 1e9
+_MAX_SECONDS = 1e11
 _LAYOUTS = (
     "A trajectory has 8 numbers a line (TUM: seconds x y z qx qy qz qw), 12 (KITTI: a 3×4 matrix), "
-    "or 8 or 17 (EuRoC: nanoseconds x y z qw qx qy qz …)."
+    "or 8 or 17 (EuRoC: nanoseconds x y z qw qx qy qz …). With further columns, name them all in a heading."
 )
 
 
@@ -33,6 +35,7 @@ def read_trajectory_and_format(path: Path | str) -> tuple[Trajectory, Trajectory
     for row in read_rows(path):
         if not lines:
             columns, kind = len(row.fields), _detect_format(row)
+            is_orb_slam = kind == "tum" and row.numbers(0, 1)[0] > _MAX_SECONDS
         if len(row.fields) != columns:
             raise row.error(
                 f"{len(row.fields)} values, but line {lines[0]} has {columns}. Mend or remove it."
@@ -41,7 +44,7 @@ def read_trajectory_and_format(path: Path | str) -> tuple[Trajectory, Trajectory
             stamps.append(len(lines) * DEFAULT_PERIOD_NS)
             values.extend(row.numbers())
         else:
-            stamps.append(row.stamp_ns(1 if kind == "euroc" else 10**9))
+            stamps.append(row.stamp_ns(1 if kind == "euroc" or is_orb_slam else 10**9, exact=not is_orb_slam))
             values.extend(row.numbers(1, 8))
         lines.append(row.line)
     if not lines:
@@ -64,21 +67,30 @@ def _detect_format(first: Row) -> TrajectoryFormat:
         return "kitti"
     if columns == 17:
         return "euroc"
-    if columns != 8:
+    if columns < 8:
         raise first.error(f"{columns} values. {_LAYOUTS}")
     *heading, line = read_text(first.path).split("\n", first.line)[: first.line]
     names = "".join(heading[-3:]).lower().replace("_rs_", "").replace("_", "").replace(".", "")
-    in_nanoseconds = first.numbers(0, 1)[0] > 1e11
+    in_nanoseconds = first.numbers(0, 1)[0] > _MAX_SECONDS
+    has_commas = "," in line or ";" in line
     if "qw" in names and "qx" in names:
         scalar_first = names.index("qw") < names.index("qx")
         if scalar_first and (in_nanoseconds or first.fields[0].isdigit()):
             return "euroc"
         if not scalar_first and not in_nanoseconds:
             return "tum"
+    elif columns == 9 and not in_nanoseconds and first.fields[8].isdigit():  # RTAB-Map adds the node's number
+        return "tum"
+    elif columns == 11 and has_commas and first.fields[0].isdigit():  # VINS adds the velocity
+        return "euroc"
+    elif columns != 8:
+        raise first.error(f"{columns} values, which is no known format. {_LAYOUTS}")
     elif not in_nanoseconds:
         return "tum"
-    elif "," in line or ";" in line:
+    elif has_commas:
         return "euroc"
+    elif re.fullmatch(r"[0-9]+\.[0-9]+", first.fields[0]):  # ORB-SLAM3 prints its nanoseconds as a float
+        return "tum"
     raise first.error(f"this mixes the TUM and EuRoC formats, so it could be misread. {_LAYOUTS}")
 
 

@@ -27,6 +27,18 @@ def test_it_prints_what_was_understood(command):
     assert "equidistant, 320×240, field of view 183.4° × 137.5°" in text and "0.5300 m" in text
 
 
+def test_the_imu_is_shown_and_kept_in_tables(command, tmp_path):
+    mount = (
+        "T_cam_imu: [[1, 0, 0, 0.02], [0, 1, 0, 0], [0, 0, 1, -0.01]], timeshift_cam_imu: 0.003, resolution"
+    )
+    (tmp_path / "chain.yaml").write_text(CHAIN.replace("resolution", mount))
+    text = command("calibration", "chain.yaml", "--rectified")[1]
+    assert "IMU       at (0.0200, 0.0000, -0.0100)" in text and "time_offset_s 0.003" in text
+    assert "--rectified has no effect" in text
+    command("tables", "chain.yaml", "--out", "t.npz")
+    assert read_calibration("t.npz").imu.T_left_imu[0, 3] == 0.02
+
+
 @pytest.mark.parametrize(
     ("files", "images"),
     [

@@ -19,6 +19,9 @@ BROWN = [(-0.4, 0.2), (-0.1, 0.2), (-0.005, 0.005), (-0.005, 0.005), (-0.05, 0.0
 MODELS = {
     "radial-tangential": lens_of(lenses.RadialTangential, *BROWN),
     "rational": lens_of(lenses.Rational, *BROWN, (0, 0.5), (0, 0.2), (0, 0.05)),
+    "thin-prism": lens_of(
+        lenses.ThinPrism, *BROWN, *[(0, 0.05)] * 3, *[(-0.003, 0.003)] * 4, *[(-0.02, 0.02)] * 2
+    ),
     "equidistant": lens_of(lenses.Equidistant, (-0.05, 0.05), (-0.02, 0.02), (-0.01, 0.01), (-0.003, 0.003)),
     "omnidirectional": lens_of(lenses.Omnidirectional, (0.3, 2.5), (-0.3, 0.3), (-0.9, 0.3), *BROWN[2:4]),
     "double-sphere": lens_of(lenses.DoubleSphere, (-0.4, 0.4), (0.3, 0.75)),
@@ -33,7 +36,7 @@ def rays_within(angle):
 
 
 @seeded
-@given(MODELS["radial-tangential"] | MODELS["rational"] | MODELS["equidistant"])
+@given(MODELS["radial-tangential"] | MODELS["rational"] | MODELS["thin-prism"] | MODELS["equidistant"])
 def test_projection_agrees_with_opencv(lens):
     points = 3 * rays_within(min(lens.max_angle_rad, 1.3))
     project = cv2.fisheye.projectPoints if lens.is_fisheye else cv2.projectPoints

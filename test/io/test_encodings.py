@@ -80,6 +80,8 @@ def test_yuv_gives_its_luma(encoding, luma_byte):
         ("mono16; png compressed mono16", ".png", GREY * np.uint16(16), GREY * np.uint16(16)),
         ("rgb8; jpeg compressed bgr8", ".jpg", np.full((8, 8, 3), (BLUE, GREEN, RED), np.uint8), LUMA),
         ("bayer_rggb8; png compressed ", ".png", mosaic("rggb").astype(np.uint8), LUMA),
+        ("bayer_rggb8; png compressed bayer_rggb8", ".png", mosaic("rggb").astype(np.uint8), LUMA),
+        ("bayer_rggb8; jpeg compressed mono8", ".png", mosaic("rggb").astype(np.uint8), mosaic("rggb")),
     ],
 )
 def test_compressed_images(form, suffix, image, expected):

@@ -16,6 +16,9 @@ STAMP_NS = 1403636583763560001
 TUM = "1403636583.763560001 1 2 3 0 0 0.70710678 0.70710678\n"
 EUROC = "1403636583763560001,1,2,3,0.70710678,0,0,0.70710678\n"
 KITTI = "0 -1 0 1 1 0 0 2 0 0 1 3\n"
+ORB_SLAM3 = "1403636583763560001.000000 1 2 3 0 0 0.70710678 0.70710678\n"
+RTAB_MAP = TUM.replace("\n", " 17\n")
+VINS = EUROC.replace("\n", ",0.1,0,0,\n")
 
 
 @pytest.fixture(scope="module")
@@ -41,6 +44,11 @@ def read(path, content, encoding="utf-8"):
             "#timestamp, p_RS_R_x, p_RS_R_y, p_RS_R_z, q_RS_w [], q_RS_x []\n" + EUROC.replace(",", "  "),
             "euroc",
         ),
+        (ORB_SLAM3, "tum"),
+        (RTAB_MAP, "tum"),
+        ("#timestamp x y z qx qy qz qw id\r\n\r\n" + RTAB_MAP, "tum"),
+        ("# timestamp(s) tx ty tz qx qy qz qw Pr11 Pr12\n" + TUM.strip() + " 0.1 0.2", "tum"),
+        (VINS, "euroc"),
         (KITTI, "kitti"),
         ("\n# run 2\n  " + KITTI.replace(" ", "  ").replace("3", "300e-02") + "\n\n", "kitti"),
     ],
@@ -57,6 +65,7 @@ def test_every_format_gives_the_same_pose(path, content, kind, encoding):
     [
         ("# nothing\n", "holds no poses"),
         ("1 2 3\n", "line 1: 3 values"),
+        (TUM.strip() + " 0.5 0.5", "line 1: 10 values, which is no known format"),
         (TUM + TUM[:30], "line 2: 6 values, but line 1 has 8"),
         (TUM.replace(".", ","), "line 1: .*decimal point"),
         (TUM + "1 1 2 3 0 0 0 0\n", "line 2: this is not a rigid pose"),
@@ -94,7 +103,11 @@ def test_what_is_written_comes_back(path, rows, kind):
 
 
 @seeded
-@given(st.sampled_from([TUM, EUROC, KITTI]), st.integers(0, 60), st.text("0189.,;e-# \nx", max_size=4))
+@given(
+    st.sampled_from([TUM, EUROC, KITTI, ORB_SLAM3, RTAB_MAP, VINS]),
+    st.integers(0, 60),
+    st.text("0189.,;e-# \nx", max_size=4),
+)
 def test_a_damaged_file_gives_rigid_poses_or_a_slam_error(path, line, position, noise):
     with suppress(SlamError):
         poses = read(path, line + line[:position] + noise + line[position + 1 :])[0].poses

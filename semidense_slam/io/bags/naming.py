@@ -2,13 +2,17 @@
 
 import re
 from collections.abc import Collection
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 from semidense_slam.errors import SlamError
+from semidense_slam.io.bags import realsense
+from semidense_slam.io.text import read_yaml
 
 _BAG_SUFFIX = r"\.(?:bag|bag\.active|db3|mcap)(?:\.zstd)?"
 # rosbag names each part of a split by the time at which it began.
 _PART = re.compile(rf"(?P<name>.*?)(?:_?\d{{4}}(?:-\d\d){{5}})?_(?P<index>\d+){_BAG_SUFFIX}")
+# So does rosbag2 in its newer releases, after the part's number.
+_NUMBER_FIRST = re.compile(rf"(?P<index>\d+)_(?P<name>.*)_\d{{4}}_\d\d_\d\d-\d\d_\d\d_\d\d{_BAG_SUFFIX}")
 _SIDE_NAMES = (
     ("left", "right"),
     ("Left", "Right"),
@@ -19,6 +23,8 @@ _SIDE_NAMES = (
     ("image_00", "image_01"),
     ("infra1", "infra2"),  # RealSense
     ("fisheye1", "fisheye2"),
+    ("Infrared_1", "Infrared_2"),  # librealsense's own recorder
+    ("Fisheye_1", "Fisheye_2"),
 )
 
 
@@ -29,29 +35,46 @@ def is_bag_file(path: Path) -> bool:
 def bag_files(folder: Path) -> list[Path]:
     """The files, in order, of the one bag in a folder; none if there are several bags.
 
-    `metadata.yaml` is not asked: a recorder that loses power writes none.
+    The names are asked before `metadata.yaml`: a recorder that loses power writes none, or an outdated one.
     """
     files = sorted(path for path in folder.iterdir() if is_bag_file(path) and path.is_file())
     files = [path for path in files if path.suffix != ".zstd" or path.with_suffix("") not in files]
     if len(files) < 2:
         return files
-    parts = [part for path in files if (part := _PART.fullmatch(path.name))]
+    parts = [part for path in files if (part := _part(path))]
     indices = {int(part["index"]): folder / part[0] for part in parts}
     is_whole = 0 in indices or (folder / "metadata.yaml").exists()
     if is_whole and len(indices) == len(files) and len({part["name"] for part in parts}) == 1:
         return [indices[index] for index in sorted(indices)]
-    return []
+    by_name = {path.name.removesuffix(".zstd"): path for path in files}
+    return [by_name[name] for name in listed_parts(folder) if name in by_name]
+
+
+def listed_parts(folder: Path) -> list[str]:
+    """The file names in a bag's `metadata.yaml`, without `.zstd`."""
+    try:
+        listed = read_yaml(folder / "metadata.yaml")["rosbag2_bagfile_information"]["relative_file_paths"]
+        return list(dict.fromkeys(PureWindowsPath(name).name.removesuffix(".zstd") for name in listed))
+    except (SlamError, LookupError, TypeError):
+        return []
 
 
 def missing_parts(files: list[Path]) -> list[int]:
-    indices = [int(part["index"]) for path in files if (part := _PART.fullmatch(path.name))]
+    indices = [int(part["index"]) for path in files if (part := _part(path))]
     return [index + 1 for index in indices[:-1] if index + 1 not in indices]
+
+
+def _part(path: Path) -> re.Match[str] | None:
+    return _NUMBER_FIRST.fullmatch(path.name) or _PART.fullmatch(path.name)
 
 
 def choose_topics(
     images: Collection[str], given: Collection[str], prefer_raw: bool, prefer_colour: bool, bag: Path
-) -> tuple[str, str]:
-    """The left and the right image topic. Of several forms of one pair, the cheapest is taken."""
+) -> tuple[tuple[str, str], SlamError | None]:
+    """The left and the right image topic. Of several forms of one pair, the cheapest is taken.
+
+    Two topics whose names tell no side come with the error to raise if their images don't either.
+    """
     listed = ", ".join(sorted(images)) or "none"
     if given:
         by_name = {topic.strip("/"): topic for topic in images}
@@ -61,20 +84,35 @@ def choose_topics(
         if len(chosen := dict.fromkeys(by_name[topic.strip("/")] for topic in given)) != 2:
             raise SlamError("The topics must be two different ones: the left camera's, then the right one's.")
         left, right = chosen
-        return left, right
+        return (left, right), None
 
     def rank(topic: str) -> tuple[bool, ...]:
-        is_colour = bool(re.search("colou?r|rgb", topic))
-        return is_colour != prefer_colour, is_rectified(topic) == prefer_raw, topic.endswith("/compressed")
+        return (
+            is_colour(topic) != prefer_colour,
+            is_rectified(topic) == prefer_raw,
+            topic.endswith("/compressed"),
+        )
 
     pairs = {pair: rank(pair[0]) for pair in stereo_pairs(images)}
     best = [pair for pair in pairs if pairs[pair] == min(pairs.values())]
+    if not best and any(map(realsense.is_image_topic, images)):
+        raise SlamError(
+            f"{bag} holds no stereo pair. In the RealSense Viewer, turn on both Infrared 1 and Infrared 2, "
+            f"and record again; its image topics are: {listed}."
+        )
     if len(images) < 2:
         raise SlamError(f"{bag} holds no stereo pair. Record both cameras; its image topics are: {listed}.")
     if len(best) != 1:
         cause = "holds several stereo pairs" if best else "does not tell left from right by its topics' names"
-        raise SlamError(f"{bag} {cause}. Choose with --topics LEFT RIGHT from: {listed}.")
-    return best[0]
+        doubt = SlamError(f"{bag} {cause}. Choose with --topics LEFT RIGHT from: {listed}.")
+        if len(images) > 2 or "depth" in listed.lower():
+            raise doubt
+        return (min(images), max(images)), doubt
+    return best[0], None
+
+
+def is_colour(topic: str) -> bool:
+    return bool(re.search("colou?r|rgb", topic))
 
 
 def is_rectified(topic: str) -> bool:

@@ -15,12 +15,13 @@ from rosbags import rosbag1, rosbag2
 from rosbags.typesys import Stores, get_typestore
 
 from semidense_slam.errors import SlamError
-from semidense_slam.io.bags import salvage
+from semidense_slam.io.bags import realsense, salvage
 from semidense_slam.io.bags.compression import ZSTD_MAGIC, decompress, zstd
 
 IMAGE, COMPRESSED_IMAGE, CAMERA_INFO = (
     f"sensor_msgs/msg/{name}" for name in ("Image", "CompressedImage", "CameraInfo")
 )
+TRANSFORM = "geometry_msgs/msg/Transform"
 
 _log = logging.getLogger(__name__)
 
@@ -77,12 +78,18 @@ class BagFile:
     def deserialize(self, topic: str, data: bytes) -> Any:
         try:
             if self._is_ros1:
+                if realsense.is_image_topic(topic):  # librealsense's Image has gained a last field, a float
+                    with suppress(Exception):
+                        return typestore(ros1=True).deserialize_ros1(data[:-4], self.types[topic])
                 return typestore(ros1=True).deserialize_ros1(data, self.types[topic])
             if data[:4] == ZSTD_MAGIC:  # rosbag2's compression by message; CDR starts with a zero
                 data = decompress(data, "zstd")
             return typestore().deserialize_cdr(data, self.types[topic])
         except Exception:
-            raise SlamError(f"{self.path} holds a damaged message on {topic}. Copy the bag again.") from None
+            raise SlamError(
+                f"{self.path} holds a message on {topic} that is no standard {self.types[topic]}. Its "
+                "recorder defines the type otherwise, or the copy is faulty."
+            ) from None
 
     def _open_whole(self) -> Any:
         journal = self._file.with_name(f"{self._file.name}-wal")

@@ -1,5 +1,6 @@
 """Basalt's `calibration.json`."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from semidense_slam.arrays import Pose
 from semidense_slam.errors import SlamError
 from semidense_slam.geometry import lenses, se3
-from semidense_slam.geometry.calibration import Camera, StereoCalibration
+from semidense_slam.geometry.calibration import Camera, Imu, StereoCalibration
 from semidense_slam.io.calibration import fields
 from semidense_slam.io.calibration.fields import Tree
 
@@ -24,7 +25,17 @@ def from_tree(tree: Tree, cameras: tuple[int, int]) -> StereoCalibration:
         for index in cameras
     )
     T_body_left, T_body_right = (_pose(poses[index]) for index in cameras)
-    return StereoCalibration(left, right, se3.between(T_body_left, T_body_right), T_body_left)
+    # Calibrated without an IMU, the first camera stands in for it.
+    imu = None if np.allclose(_pose(poses[0]), np.eye(4)) else _imu(tree["value0"], T_body_left)
+    return StereoCalibration(left, right, se3.between(T_body_left, T_body_right), T_body_left, imu=imu)
+
+
+def _imu(tree: Tree, T_imu_left: Pose) -> Imu:
+    """Basalt's deviations are densities, one an axis."""
+    keys = ("gyro_noise_std", "gyro_bias_std", "accel_noise_std", "accel_bias_std")
+    noises = [float(fields.numbers(tree, key, 1, 3).max()) if key in tree else None for key in keys]
+    imu, offset_ns = Imu(se3.inverse(T_imu_left), *noises), fields.stated(tree, "cam_time_offset_ns")
+    return imu if offset_ns is None else replace(imu, time_offset_s=offset_ns / 1e9)
 
 
 def _lens(tree: Any) -> lenses.Lens:

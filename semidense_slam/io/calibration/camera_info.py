@@ -1,5 +1,6 @@
 """ROS calibration: CameraInfo messages of rclpy or rosbags, and the YAML files that hold the same fields."""
 
+import logging
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from semidense_slam.arrays import Array
 from semidense_slam.errors import SlamError
 from semidense_slam.geometry import lenses, se3
-from semidense_slam.geometry.calibration import Camera, StereoCalibration
+from semidense_slam.geometry.calibration import Camera, ReversedPairError, StereoCalibration
 from semidense_slam.io.calibration import fields
 from semidense_slam.io.calibration.fields import Tree
 
@@ -21,15 +22,42 @@ _FILE_KEYS = {
     "r": "rectification_matrix",
     "p": "projection_matrix",
 }
-_ROS_MODELS = {"pinhole": "plumb_bob", "radial-tangential": "plumb_bob", "rational": "rational_polynomial"}
+_ROS_MODELS = {
+    **dict.fromkeys(("pinhole", "radial-tangential"), "plumb_bob"),
+    **dict.fromkeys(("rational", "thin-prism"), "rational_polynomial"),
+}
+SHIFT_ON_LEFT = "The negative P[3] is in the left camera's CameraInfo, where depthai-ros puts it."
+
+_log = logging.getLogger(__name__)
 
 
 def from_camera_info(left: Any, right: Any, rectified: bool) -> StereoCalibration:
     """The calibration of the raw images, or of the rectified ones, that two messages describe."""
     try:
+        return from_messages(left, right, rectified)
+    except ReversedPairError as error:
+        if not has_shift_on_left(left, right):
+            raise
+        _log.warning("%s The topics' names are trusted, and the images are checked.", SHIFT_ON_LEFT)
+        return with_opposite_baseline(error.pair)
+
+
+def from_messages(left: Any, right: Any, rectified: bool) -> StereoCalibration:
+    """By the letter of the message's definition."""
+    with fields.naming("CameraInfo"):
         return from_trees(_message_tree(left), _message_tree(right), rectified)
-    except SlamError as error:
-        raise SlamError(f"CameraInfo: {error}") from None
+
+
+def has_shift_on_left(left: Any, right: Any) -> bool:
+    """Either depthai-ros wrote these, or the cameras are swapped. Only the images can tell."""
+    left_shift, right_shift = (
+        _with_file_keys(_message_tree(message))["projection_matrix"][3] for message in (left, right)
+    )
+    return bool(left_shift < 0 and right_shift == 0)
+
+
+def with_opposite_baseline(pair: StereoCalibration) -> StereoCalibration:
+    return replace(pair, T_left_right=se3.from_parts(pair.T_left_right[:3, :3], -pair.T_left_right[:3, 3]))
 
 
 def camera_info_fields(calibration: StereoCalibration) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -1,6 +1,7 @@
 """Checked values from the tree of a calibration file."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -16,11 +17,26 @@ _MODELS: dict[str, type[lenses.Lens]] = {
     **dict.fromkeys(("", "none", "pinhole"), lenses.Lens),
     **dict.fromkeys(("plumbbob", "radtan", "radialtangential"), lenses.RadialTangential),
     **dict.fromkeys(("rationalpolynomial", "rational", "radtan8"), lenses.Rational),
+    "thinprism": lenses.ThinPrism,
     **dict.fromkeys(("equidistant", "equi", "fisheye", "kb4", "kannalabrandt"), lenses.Equidistant),
     **dict.fromkeys(("omnidirectional", "omni", "mei"), lenses.Omnidirectional),
     **dict.fromkeys(("doublesphere", "ds"), lenses.DoubleSphere),
     **dict.fromkeys(("extendedunified", "eucm"), lenses.ExtendedUnified),
 }
+
+
+class UnnamedModelError(SlamError):
+    """The coefficients fit two lens models."""
+
+
+@contextmanager
+def naming(origin: object) -> Iterator[None]:
+    """Put the origin before an error's message, and keep its type."""
+    try:
+        yield
+    except SlamError as error:
+        error.args = (f"{origin}: {error}",)
+        raise
 
 
 def lens_model(name: Any) -> type[lenses.Lens]:
@@ -37,9 +53,10 @@ def lens_model(name: Any) -> type[lenses.Lens]:
 def distortion_model(tree: Tree, coefficients: Array) -> type[lenses.Lens]:
     """The model that a ROS or OpenCV calibration names, or else implies."""
     if not tree.get("distortion_model") and len(coefficients) == 4 and coefficients.any():
-        raise SlamError(
+        raise UnnamedModelError(
             "Four distortion coefficients fit both cv::fisheye and the ordinary model. Add "
-            "'distortion_model: equidistant' or 'distortion_model: plumb_bob' to the file."
+            "'distortion_model: equidistant' or 'distortion_model: plumb_bob' to the file, or to a further "
+            "YAML file given with it."
         )
     return lens_model(tree.get("distortion_model") or "plumb_bob")
 
@@ -50,6 +67,8 @@ def lens_from_matrix(model: type[lenses.Lens], K: Array, coefficients: Array) ->
         raise SlamError("A camera matrix is not [fx 0 cx, 0 fy cy, 0 0 1]. Write it row by row.")
     if model in (lenses.Lens, lenses.RadialTangential) and any(coefficients[5:]):
         model = lenses.Rational  # OpenCV tells the two apart by the count alone
+    if model is lenses.Rational and any(coefficients[8:]):
+        model = lenses.ThinPrism
     if model is lenses.Lens and any(coefficients):
         raise SlamError("There are distortion coefficients, but no distortion model. Name the model.")
     return model(fx, fy, cx, cy, tuple(coefficients), skew)
@@ -82,6 +101,17 @@ def numbers(tree: Any, key: str, *counts: int) -> Array:
 
 def number(tree: Any, key: str) -> float:
     return float(numbers(tree, key, 1)[0])
+
+
+def stated(tree: Any, key: str) -> float | None:
+    return number(tree, key) if isinstance(tree, Mapping) and tree.get(key) is not None else None
+
+
+def named_lens(model: type[lenses.Lens], tree: Tree, prefix: str = "") -> lenses.Lens:
+    """From entries that are named like the lens's own fields. Absent coefficients are zero."""
+    fx, fy, cx, cy = (number(tree, prefix + name) for name in ("fx", "fy", "cx", "cy"))
+    coefficients = [stated(tree, prefix + name) or 0.0 for name in model.coefficient_names]
+    return model(fx, fy, cx, cy, tuple(coefficients))
 
 
 def whole(*sides: float) -> tuple[int, ...]:

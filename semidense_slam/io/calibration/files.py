@@ -1,60 +1,130 @@
-"""Recognise calibration files by their content and read them."""
+"""Read the files of one calibration."""
 
-import json
+import logging
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from semidense_slam.errors import SlamError
-from semidense_slam.geometry.calibration import StereoCalibration
-from semidense_slam.io.calibration import basalt, camera_info, kalibr, kitti, opencv
-from semidense_slam.io.calibration.fields import Tree
-from semidense_slam.io.calibration.tables import read_tables
-from semidense_slam.io.text import MAX_YAML_BYTES, parse_yaml, read_text
+from semidense_slam.geometry.calibration import ReversedPairError, StereoCalibration
+from semidense_slam.io.calibration import (
+    basalt,
+    camera_info,
+    depthai,
+    fields,
+    kalibr,
+    kitti,
+    opencv,
+    slam_settings,
+    tables,
+    vins,
+    zed,
+)
+from semidense_slam.io.calibration.detection import Document, parse
+from semidense_slam.io.calibration.request import Request
 
+_log = logging.getLogger(__name__)
 _KITTI_MOUNTS = ("calib_imu_to_velo.txt", "calib_velo_to_cam.txt")  # `calib_*.txt` brings them along
 _ONE_FILE_A_CAMERA = ("ROS camera_info", "EuRoC")
+_WITH_MORE_CAMERAS = ("Kalibr", "Basalt", "KITTI", "KITTI raw", "depthai")
+_IN_ANY_ORDER = ("VINS-Fusion", "depthai")  # their owners work as well with the right camera first
+
+Paths = Sequence[Path | str] | Path | str
 
 
 def read_calibration(
-    paths: Sequence[Path | str] | Path | str,
-    cameras: tuple[int, int] = (0, 1),
+    paths: Paths,
+    cameras: tuple[int, int] | None = None,
     rectified: bool | None = None,
     image_size: tuple[int, int] | None = None,
 ) -> StereoCalibration:
     """Read the calibration of one pair.
 
     Formats with a file for each camera take the left one first, unless the names say which is which.
-    `cameras` chooses the pair in a file that has more: KITTI's colour cameras are (2, 3). ROS, OpenCV and
-    KITTI raw files describe both the raw and the rectified images; `rectified` chooses, and by default only
-    KITTI's count as rectified. `image_size` (width, height) of the left image is checked against the file's,
-    stands in where it states none, and tells KITTI's `_extract` drives from its `_sync` ones.
+    `cameras` chooses the pair in a file that has more: KITTI's colour cameras are (2, 3). Many formats
+    describe both the raw and the rectified images; `rectified` chooses, and by default only KITTI's count as
+    rectified. `image_size` (width, height) of the left image is checked against the file's, stands in where
+    it states none, chooses a ZED's or an OAK's resolution, and tells KITTI's `_extract` drives from `_sync`.
     """
-    files = [Path(path) for path in ([paths] if isinstance(paths, Path | str) else paths)]
-    if not files:
-        raise SlamError("There is no calibration. Give its file or files.")
-    files = [file for file in files if file.name not in _KITTI_MOUNTS] or files
-    if len(files) == 2 and _side(files[0]) == "right" and _side(files[1]) == "left":
-        files.reverse()
-    if len(files) == 1 and files[0].suffix.lower() == ".npz":
-        with _naming(files):
-            calibration = read_tables(files[0])
-            return calibration.with_image_size(*image_size) if image_size else calibration
-    formats, trees = zip(*map(_parse, files), strict=True)
-    with _naming(files):
-        _check_count(formats)
-        calibration = _build(formats[0], list(trees), cameras, rectified, image_size)
-        return calibration.with_image_size(*image_size) if image_size else calibration
+    request = Request(cameras, rectified, image_size)
+    calibration = CalibrationFiles(paths).read(request)
+    for notice in dict.fromkeys(request.notices):
+        _log.warning("%s", notice)
+    return calibration
 
 
-@contextmanager
-def _naming(files: list[Path]) -> Iterator[None]:
-    try:
-        yield
-    except SlamError as error:
-        raise SlamError(f"{' and '.join(map(str, files))}: {error}") from None
+class CalibrationFiles:
+    """Parsed once, to be read in several ways."""
+
+    def __init__(self, paths: Paths) -> None:
+        files = [Path(path) for path in ([paths] if isinstance(paths, Path | str) else paths)]
+        if not files:
+            raise SlamError("There is no calibration. Give its file or files.")
+        files = [file for file in files if file.name not in _KITTI_MOUNTS] or files
+        documents = [document for file in files for document in parse(file)]
+        self._imus = [document for document in documents if document.format == "IMU"]
+        documents = [document for document in documents if document.format != "IMU"]
+        if [_side(document.file) for document in documents] == ["right", "left"]:
+            documents.reverse()
+        self.name = " and ".join(map(str, files))
+        with fields.naming(self.name):
+            if len(self._imus) > 1 or not documents:
+                raise SlamError(
+                    "An IMU's file only adds to a calibration. Give one, with the cameras' files."
+                )
+            if any(document.format == "VINS-Fusion" for document in documents):
+                documents = _with_camera_files(documents)
+            else:
+                _check_count([document.format for document in documents])
+        self._format, self._trees = documents[0].format, [document.tree for document in documents]
+
+    def read(self, request: Request) -> StereoCalibration:
+        if request.cameras not in (None, (0, 1)) and self._format not in _WITH_MORE_CAMERAS:
+            request.notices.append(f"There are no cameras to choose from in {self.name}. Its pair is used.")
+        with fields.naming(self.name):
+            try:
+                calibration = self._build(request)
+            except ReversedPairError as error:
+                if self._format not in _IN_ANY_ORDER:
+                    raise
+                calibration, request.was_exchanged = error.pair.exchanged(), True
+                request.notices.append(f"The second camera of {self.name} is the left one.")
+            for document in self._imus:
+                calibration = kalibr.with_imu(calibration, document.tree)
+                if calibration.imu is None:
+                    request.notices.append(f"{document.file} is not used: nothing says where the IMU sits.")
+            return calibration.with_image_size(*request.image_size) if request.image_size else calibration
+
+    def _build(self, request: Request) -> StereoCalibration:
+        trees, cameras, rectified = self._trees, request.cameras or (0, 1), request.rectified
+        match self._format:
+            case "Kalibr":
+                return kalibr.from_chain(trees[0], cameras)
+            case "EuRoC":
+                return kalibr.from_sensors(*trees)
+            case "Basalt":
+                return basalt.from_tree(trees[0], cameras)
+            case "ROS camera_info":
+                return camera_info.from_trees(trees[0], trees[1], bool(rectified))
+            case "OpenCV":
+                return opencv.from_trees(trees, request)
+            case "ORB-SLAM":
+                return slam_settings.from_orb_slam(trees[0], request)
+            case "stella_vslam":
+                return slam_settings.from_stella(trees[0], request)
+            case "VINS-Fusion":
+                return vins.from_trees(trees[0], trees[1], trees[2], request)
+            case "ZED":
+                return zed.from_tree(trees[0], request)
+            case "depthai":
+                return depthai.from_tree(trees[0], request)
+            case "look-up table":
+                return tables.from_arrays(trees[0])
+            case "KITTI":
+                return kitti.from_odometry(trees[0], cameras)
+        if rectified is None:
+            rectified = not kitti.has_raw_size(trees[0], cameras[0], request.image_size)
+        return kitti.from_raw(trees[0], cameras, rectified)
 
 
 def _side(file: Path) -> str | None:
@@ -62,75 +132,27 @@ def _side(file: Path) -> str | None:
     return sides.pop() if len(sides) == 1 else None
 
 
-def _parse(file: Path) -> tuple[str, Tree]:
-    if file.suffix.lower() == ".npz":
-        raise SlamError(f"{file}: look-up tables are a whole calibration. Give no other file with them.")
-    text = read_text(file, MAX_YAML_BYTES)
-    if not text.strip():
-        raise SlamError(f"{file}: the file is empty. Save the calibration again.")
-    if kitti.is_kitti(text):
-        with _naming([file]):
-            labelled = kitti.parse(text)
-        return "KITTI raw" if any(re.match("(P_rect|K)_0", key) for key in labelled) else "KITTI", labelled
-    if text.lstrip().startswith("<"):
-        with _naming([file]):
-            tree: Any = opencv.parse_xml(text)
-    else:
-        tree = _json(text) or parse_yaml(text, file)
-    if isinstance(tree, dict):
-        for name, fits in (
-            ("Kalibr", kalibr.chain_cameras(tree)),
-            ("EuRoC", "intrinsics" in tree),
-            ("Basalt", "value0" in tree),
-            ("ROS camera_info", camera_info.is_camera_info(tree)),
-            ("OpenCV", opencv.is_opencv(tree)),
-        ):
-            if fits:
-                return name, tree
-    raise SlamError(
-        f"{file}: this is no calibration in a known format. Give ROS camera_info, Kalibr, EuRoC, KITTI, "
-        "OpenCV FileStorage or Basalt files, or look-up tables (.npz)."
-    )
-
-
-def _json(text: str) -> Any:
-    """None if it is none: the YAML reader, which also takes comments, then has the last word."""
-    try:
-        return json.loads(re.sub(r"(?m)^[ \t]*//.*", "", text))
-    except (ValueError, RecursionError):
-        return None
+def _with_camera_files(documents: list[Document]) -> list[Document]:
+    """VINS-Fusion's configuration, then its left and its right camera."""
+    configs = [document for document in documents if document.format != "camodocal"]
+    _check_count([config.format for config in configs])
+    given = [document.file for document in documents if document.format == "camodocal"]
+    files = vins.camera_files(configs[0].tree, configs[0].file.parent, given)
+    return [configs[0], *(parse(file)[0] for file in files)]
 
 
 def _check_count(formats: Sequence[str]) -> None:
     name, count = formats[0], len(formats)
+    if "look-up table" in formats and count > 1:
+        raise SlamError("look-up tables are a whole calibration. Give no other file with them.")
     if len(set(formats)) > 1:
         raise SlamError(f"These are {' and '.join(formats)} files. Give the files of one calibration.")
+    if name == "camodocal":
+        raise SlamError(
+            "A camodocal file describes one camera, and not where it sits. Give VINS-Fusion's configuration, "
+            "which names both cameras' files."
+        )
     if name in _ONE_FILE_A_CAMERA and count != 2:
         raise SlamError(f"A {name} file describes one camera. Give two: the left one, then the right one.")
     if name not in (*_ONE_FILE_A_CAMERA, "OpenCV") and count != 1:
         raise SlamError(f"A {name} file describes both cameras. Give only one.")
-
-
-def _build(
-    name: str,
-    trees: list[Tree],
-    cameras: tuple[int, int],
-    rectified: bool | None,
-    image_size: tuple[int, int] | None,
-) -> StereoCalibration:
-    match name:
-        case "Kalibr":
-            return kalibr.from_chain(trees[0], cameras)
-        case "EuRoC":
-            return kalibr.from_sensors(*trees)
-        case "Basalt":
-            return basalt.from_tree(trees[0], cameras)
-        case "ROS camera_info":
-            return camera_info.from_trees(trees[0], trees[1], bool(rectified))
-        case "OpenCV":
-            return opencv.from_trees(trees, bool(rectified))
-        case "KITTI":
-            return kitti.from_odometry(trees[0], cameras)
-    if rectified is None:
-        rectified = not kitti.has_raw_size(trees[0], cameras[0], image_size)
-    return kitti.from_raw(trees[0], cameras, rectified)

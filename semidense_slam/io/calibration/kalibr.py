@@ -1,18 +1,24 @@
-"""Kalibr's camchain, and EuRoC's `sensor.yaml`, which describes a camera in the same words."""
+"""Kalibr's camchain and IMU file, and EuRoC's `sensor.yaml`, which describes a sensor in the same words."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
 from semidense_slam.arrays import Pose
 from semidense_slam.errors import SlamError
 from semidense_slam.geometry import lenses, se3
-from semidense_slam.geometry.calibration import Camera, StereoCalibration
+from semidense_slam.geometry.calibration import Camera, Imu, StereoCalibration
 from semidense_slam.io.calibration import fields
 from semidense_slam.io.calibration.fields import Tree
 
 # How many of the model's coefficients stand before fx in `intrinsics`.
 _LEADING = {lenses.Lens: 0, lenses.Omnidirectional: 1, lenses.DoubleSphere: 2, lenses.ExtendedUnified: 2}
+_NOISES = [
+    f"{sensor}_{kind}"
+    for sensor in ("gyroscope", "accelerometer")
+    for kind in ("noise_density", "random_walk")
+]
 
 
 def chain_cameras(tree: Tree) -> list[int]:
@@ -34,7 +40,24 @@ def from_chain(tree: Tree, cameras: tuple[int, int]) -> StereoCalibration:
         for link in links:
             T_last_first = fields.pose(link, "T_cn_cnm1") @ T_last_first
         T_left_right = se3.inverse(T_last_first) if cameras[0] == first else T_last_first
-    return StereoCalibration(left_camera, right_camera, T_left_right, T_body_left)
+    imu = None
+    if T_body_left is not None:
+        imu = Imu(se3.inverse(T_body_left), time_offset_s=fields.stated(left, "timeshift_cam_imu"))
+    return StereoCalibration(left_camera, right_camera, T_left_right, T_body_left, imu=imu)
+
+
+def is_imu(tree: Tree) -> bool:
+    sensor = tree.get("imu0", tree)
+    return isinstance(sensor, dict) and (sensor.get("sensor_type") == "imu" or _NOISES[0] in sensor)
+
+
+def with_imu(calibration: StereoCalibration, tree: Tree) -> StereoCalibration:
+    """Add what an IMU's own file states. Without a mount from either, there is nothing to add it to."""
+    sensor, imu = tree.get("imu0", tree), calibration.imu
+    if imu is None and calibration.T_body_left is not None and "T_BS" in sensor:
+        imu = Imu(se3.between(calibration.T_body_left, fields.pose(sensor, "T_BS")))
+    noises = {name: fields.number(sensor, name) for name in _NOISES if name in sensor}
+    return replace(calibration, imu=imu and replace(imu, **noises))  # type: ignore[arg-type]
 
 
 def from_sensors(left: Tree, right: Tree) -> StereoCalibration:

@@ -1,8 +1,6 @@
 """Look-up tables as a NumPy `.npz` archive of plain arrays, which any tool can write."""
 
 import io
-import zipfile
-import zlib
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -11,14 +9,13 @@ import numpy as np
 from semidense_slam.arrays import Array, Pose
 from semidense_slam.errors import SlamError
 from semidense_slam.geometry import se3
-from semidense_slam.geometry.calibration import Camera, StereoCalibration
+from semidense_slam.geometry.calibration import Camera, Imu, StereoCalibration
 from semidense_slam.geometry.lenses import LookupTable
 from semidense_slam.geometry.rig import StereoRig
 from semidense_slam.io.atomic import write_bytes
 from semidense_slam.io.calibration import fields
 
 _VERSION = 1
-_MAX_BYTES = 2**29  # unpacked: two float32 tables of 32 megapixels
 _SIDES = ("left", "right")
 
 
@@ -26,9 +23,9 @@ def write_tables(
     path: Path, calibration: StereoCalibration, rig: StereoRig, tables: tuple[Array, Array]
 ) -> None:
     """`tables` hold the raw (x, y) of each pixel of `rig`, and NaN where there is none."""
-    body: dict[str, Pose] = (
-        {} if calibration.T_body_left is None else {"T_body_left": calibration.T_body_left}
-    )
+    mounts: dict[str, Pose] = {"T_left_imu": calibration.imu.T_left_imu} if calibration.imu else {}
+    if calibration.T_body_left is not None:
+        mounts["T_body_left"] = calibration.T_body_left
     file = io.BytesIO()
     np.savez_compressed(
         file,
@@ -39,13 +36,16 @@ def write_tables(
         intrinsics=rig.intrinsics[:4],
         baseline_m=rig.baseline_m,
         R_optical_rect=rig.R_optical_rect,
-        **body,  # type: ignore[arg-type]
+        **mounts,  # type: ignore[arg-type]
     )
     write_bytes(path, file.getbuffer())
 
 
-def read_tables(path: Path) -> StereoCalibration:
-    arrays = _read_arrays(path)
+def is_tables(arrays: Mapping[str, Array]) -> bool:
+    return len({"version", "raw_size", "baseline_m", *_SIDES} & arrays.keys()) > 2
+
+
+def from_arrays(arrays: Mapping[str, Array]) -> StereoCalibration:
     version = fields.number(arrays, "version")
     if version != _VERSION:
         raise SlamError(
@@ -66,30 +66,8 @@ def read_tables(path: Path) -> StereoCalibration:
         se3.from_parts(np.eye(3), np.array([fields.number(arrays, "baseline_m"), 0, 0])),
         fields.pose(arrays, "T_body_left") if "T_body_left" in arrays else None,
         fields.rotation(arrays, "R_optical_rect") if "R_optical_rect" in arrays else np.eye(3),
+        Imu(fields.pose(arrays, "T_left_imu")) if "T_left_imu" in arrays else None,
     )
-
-
-def _read_arrays(path: Path) -> dict[str, Array]:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            if sum(member.file_size for member in archive.infolist()) > _MAX_BYTES:
-                raise SlamError(f"The tables unpack to over {_MAX_BYTES >> 20} MiB. Write smaller ones.")
-            return {
-                name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name), allow_pickle=False)
-                for name in archive.namelist()
-            }
-    except (
-        OSError,
-        ValueError,
-        EOFError,
-        MemoryError,
-        RuntimeError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
-        raise SlamError(
-            f"The file is no readable .npz archive of plain arrays ({error}). Write the tables again."
-        ) from None
 
 
 def _table(arrays: Mapping[str, Array], side: str) -> Array:

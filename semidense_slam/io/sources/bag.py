@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -13,19 +13,20 @@ from typing import Any
 from semidense_slam.errors import SlamError
 from semidense_slam.geometry.calibration import StereoCalibration
 from semidense_slam.io import encodings
-from semidense_slam.io.bags import naming
-from semidense_slam.io.bags.reader import CAMERA_INFO, COMPRESSED_IMAGE, IMAGE, BagFile
-from semidense_slam.io.calibration import from_camera_info
+from semidense_slam.io.bags import naming, realsense
+from semidense_slam.io.bags.reader import CAMERA_INFO, COMPRESSED_IMAGE, IMAGE, TRANSFORM, BagFile
+from semidense_slam.io.calibration.camera_info import from_messages, has_shift_on_left
+from semidense_slam.io.calibration.readings import Hints, Reader
+from semidense_slam.io.calibration.request import Request
 from semidense_slam.io.pairing import StereoPairer
-from semidense_slam.io.sources.kitti import KITTI_TOLERANCE_NS
+from semidense_slam.io.sources.kitti import kitti_tolerance_ns
 from semidense_slam.io.sources.source import (
     PendingPair,
     Source,
     SourceOptions,
-    image_size,
     missing_calibration,
+    ordered,
 )
-from semidense_slam.io.text import read_yaml
 from semidense_slam.values import StereoFrame
 
 _log = logging.getLogger(__name__)
@@ -38,31 +39,43 @@ def open_bag(path: Path, files: list[Path], options: SourceOptions) -> Source:
     counts = sum((part.counts for part in parts), Counter[str]())
     images = [topic for topic in counts if types[topic] in (IMAGE, COMPRESSED_IMAGE)]
     prefer_raw = bool(options.calib) and not options.rectified
-    topics = naming.choose_topics(images, options.topics, prefer_raw, options.colour, path)
-    tolerance_ns = max(options.tolerance_ns, KITTI_TOLERANCE_NS if naming.is_kitti2bag(topics[0]) else 0)
+    topics, unordered = naming.choose_topics(images, options.topics, prefer_raw, options.colour, path)
+    tolerance_ns = kitti_tolerance_ns(options) if naming.is_kitti2bag(topics[0]) else options.tolerance_ns
     reader = _PairReader(path, parts, topics, tolerance_ns)
-    size = image_size(reader.pairs(), path)
 
-    rectified = options.rectified or naming.is_rectified(topics[0])
-    if options.calib:
-        calibration = options.calibration(size)
-        if rectified:  # a topic's name is only a hint: where the file disagrees, the image checks decide
-            with suppress(SlamError):
-                calibration = replace(options, rectified=True).calibration(size)
-    else:
-        calibration = _recorded_calibration(path, parts, topics, size, rectified)
-    name = f"bag {path} ({topics[0]}, {topics[1]})"
+    hints = Hints(topics, naming.is_rectified(topics[0]), unordered=unordered)
+    try:
+        if options.calib:
+            # A RealSense rectifies by its factory's values, so a calibration of one's own starts from there.
+            rectified = hints.rectified and "image_rect_raw" not in topics[0]
+            hints = replace(
+                hints, rectified=rectified, announce_form=hints.rectified and not options.rectified
+            )
+            reading = options.calibrate(reader.pairs, path, hints=hints)
+        else:
+            read, shift_on_left = _recorded_calibration(path, parts, topics, counts)
+            reading = options.calibrate(
+                reader.pairs, path, read, hints=replace(hints, shift_on_left=shift_on_left)
+            )
+    except SlamError as error:
+        if unordered and error is not unordered:
+            raise SlamError(f"{unordered} They cannot be tried either: {error}") from None
+        raise
+    left, right = topics[::-1] if reading.exchanges_images else topics
+    is_colour = not options.topics and naming.is_colour(left)
     return Source(
-        name, calibration, reader.pairs, min(counts[t] for t in topics), unpaired=lambda: reader.unpaired
+        *(f"bag {path} ({left}, {right})", reading.calibration, ordered(reader.pairs, reading)),
+        length=min(counts[left], counts[right]),
+        unpaired=lambda: reader.unpaired,
+        options_used=frozenset({"topics", "tolerance_ns", *["colour"] * is_colour}),
     )
 
 
 def _open_parts(path: Path, files: list[Path]) -> list[BagFile]:
     absent = [f"part {index}" for index in naming.missing_parts(files)]
-    with suppress(SlamError, LookupError, TypeError):
-        listed = read_yaml(path / "metadata.yaml")["rosbag2_bagfile_information"]["relative_file_paths"]
+    if listed := naming.listed_parts(path):
         present = {file.name.removesuffix(".zstd") for file in files}
-        absent = [name for name in listed if Path(name).name.removesuffix(".zstd") not in present]
+        absent = [name for name in listed if name not in present]
     if absent:
         _log.warning("The split bag %s lacks %s. The rest is used.", path, ", ".join(absent))
     parts = []
@@ -127,20 +140,33 @@ class _PairReader:
 
 
 def _recorded_calibration(
-    path: Path, parts: list[BagFile], topics: tuple[str, str], size: tuple[int, int], rectified: bool
-) -> StereoCalibration:
-    infos = []
+    path: Path, parts: list[BagFile], topics: tuple[str, str], all_topics: Collection[str]
+) -> tuple[Reader, bool]:
+    """Its reader, and whether P[3] is on the left camera."""
+
+    def first(topic: str, kinds: tuple[str, ...] = (CAMERA_INFO, TRANSFORM)) -> Any:
+        return next(_readable([part for part in parts if part.types.get(topic) in kinds], topic), None)
+
+    def read(request: Request) -> StereoCalibration:
+        try:
+            if not infos:
+                return realsense.read_calibration(topics, all_topics, first)
+            for info in infos:
+                if request.image_size and (info.height, info.width) in (request.image_size, (0, 0)):
+                    info.width, info.height = request.image_size  # kitti2bag swaps the two
+            return from_messages(infos[0], infos[1], bool(request.rectified))
+        except SlamError as error:
+            error.args = (f"{path}: {error} --calib FILE… takes its place.",)
+            raise
+
+    infos: list[Any] = []
+    if all(map(realsense.is_image_topic, topics)):
+        return read, False
     for topic in map(naming.camera_info_topic, topics):
-        info = next(_readable([part for part in parts if part.types.get(topic) == CAMERA_INFO], topic), None)
-        if info is None:
+        infos.append(first(topic, (CAMERA_INFO,)))
+        if infos[-1] is None:
             raise missing_calibration(path, f"has no CameraInfo on {topic}")
-        if (info.height, info.width) in (size, (0, 0)):  # kitti2bag swaps the two
-            info.width, info.height = size
-        infos.append(info)
-    try:
-        return from_camera_info(infos[0], infos[1], rectified)
-    except SlamError as error:
-        raise SlamError(f"{path}: {error} --calib FILE… takes its place.") from None
+    return read, has_shift_on_left(*infos)
 
 
 def _readable(parts: list[BagFile], topic: str) -> Iterator[Any]:

@@ -13,6 +13,7 @@ from semidense_slam.errors import SlamError
 from semidense_slam.io.bags.naming import bag_files, is_bag_file
 from semidense_slam.io.sources import euroc, kitti, plain, video
 from semidense_slam.io.sources.files import visible_entries
+from semidense_slam.io.sources.frames import is_by_product
 from semidense_slam.io.sources.source import Source, SourceOptions
 
 MAX_SEARCH_DEPTH = 5
@@ -39,7 +40,7 @@ def open_source(path: Path | str, calib: Sequence[Path | str] = (), **options: A
     if opener := _recognise(path):
         return opener(settings)
 
-    found = _search_below(path) if path.is_dir() else {}
+    found = _without_copies(_search_below(path), path) if path.is_dir() else {}
     if len(found) > 1:
         names = [shlex.quote(str(place)) for place in found]
         more = ", …" if len(names) > 4 else ""
@@ -54,6 +55,12 @@ def open_source(path: Path | str, calib: Sequence[Path | str] = (), **options: A
         part = whole.parts[-1 - level]
         if _is_part_of_recording(part) and (opener := _recognise(parent)):
             return opener(replace(settings, colour=settings.colour or part in kitti.COLOUR_FOLDERS))
+    if path.is_dir() and (sides := plain.find_unnamed_sides(path)):
+        return plain.open_plain(path, sides, settings, is_ordered=False)
+    if path.suffix.lower() in (".svo", ".svo2"):
+        raise SlamError(
+            f"{path} is in Stereolabs' own format. Export its left and right images with their SDK."
+        )
     if path.suffix.lower() in (".zip", ".tar", ".gz", ".tgz", ".7z"):
         raise SlamError(f"{path} is an archive. Unpack it, and give the folder.")
     raise SlamError(f"{path} holds no stereo recording. {_KINDS}")
@@ -70,6 +77,8 @@ def _recognise(path: Path) -> _Opener | None:
         return partial(kitti.open_kitti, path, prefix)
     if euroc.is_euroc(path):
         return partial(euroc.open_euroc, path)
+    if euroc.is_dso(path):
+        return partial(euroc.open_dso, path)
     if sides := plain.find_sides(path):
         return partial(plain.open_plain, path, sides)
     if (files := bag_files(path)) and (len(files) > 1 or (path / "metadata.yaml").exists()):
@@ -94,6 +103,16 @@ def _search_below(folder: Path) -> dict[Path, _Opener]:
                     f"{folder} holds over {MAX_SEARCHED_FOLDERS} folders. Give the recording's own."
                 )
     return found
+
+
+def _without_copies(found: dict[Path, _Opener], folder: Path) -> dict[Path, _Opener]:
+    """TUM-VI comes in two layouts side by side, and masks or a preview are no recording of their own."""
+    copies = [path for path in found if path.name == "dso" and path.with_name("mav0") in found]
+    for path in found:  # by its whole name, since `depth_test.bag` is a recording like any other
+        names = Path(os.path.splitext(path.relative_to(folder))[0]).parts
+        if any(is_by_product(name) and name.isalpha() for name in names):
+            copies.append(path)
+    return {path: opener for path, opener in found.items() if path not in copies} or found
 
 
 def _is_part_of_recording(name: str) -> bool:

@@ -3,7 +3,7 @@
 import logging
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -13,10 +13,10 @@ import numpy as np
 
 from semidense_slam.arrays import Array
 from semidense_slam.errors import SlamError
-from semidense_slam.geometry.calibration import StereoCalibration
-from semidense_slam.io.images import IMAGE_SUFFIXES, read_image
+from semidense_slam.io.calibration.readings import Hints, Reading
+from semidense_slam.io.images import read_image
 from semidense_slam.io.pairing import LEFT, RIGHT, StereoPairer
-from semidense_slam.io.sources.source import PendingPair, Source, image_size
+from semidense_slam.io.sources.source import PendingPair, Source, SourceOptions, ordered
 from semidense_slam.io.text import Row, read_rows
 from semidense_slam.io.trajectories import DEFAULT_PERIOD_NS
 from semidense_slam.values import StereoFrame, Trajectory
@@ -40,19 +40,6 @@ def visible_entries(folder: Path) -> list[os.DirEntry[str]]:
             f"{folder} cannot be read: {error.strerror}. Check the path and its rights."
         ) from None
     return sorted(found, key=lambda entry: natural_key(entry.name))
-
-
-def list_images(folder: Path) -> list[Path]:
-    images = [
-        folder / entry.name
-        for entry in visible_entries(folder)
-        if entry.name.lower().endswith(IMAGE_SUFFIXES)
-    ]
-    if not images:
-        raise SlamError(
-            f"{folder} holds no images ({', '.join(IMAGE_SUFFIXES)}). Check that the copy is whole."
-        )
-    return images
 
 
 def keyed(images: list[Path], key: Callable[[Path], Any]) -> dict[Any, Path]:
@@ -93,13 +80,19 @@ class FilePairs:
     stamps_ns: Array
     paths: list[tuple[Path, Path]]
     unpaired: list[Path]
+    tolerance_ns: int | None  # None if they are paired by name
+    rate_is_assumed: bool = False
 
     @classmethod
     def match(
-        cls, folder: Path, left: Mapping[int, Path], right: Mapping[int, Path], tolerance_ns: int = 0
+        cls,
+        folder: Path,
+        left: Mapping[int, Path],
+        right: Mapping[int, Path],
+        tolerance_ns: int | None = None,
     ) -> "FilePairs":
         """From each side's images by stamp."""
-        pairer = StereoPairer[Path](tolerance_ns)
+        pairer = StereoPairer[Path](tolerance_ns or 0)
         arrivals = sorted(
             (stamp, side, path)
             for side, images in ((LEFT, left), (RIGHT, right))
@@ -110,7 +103,7 @@ class FilePairs:
             first_left, first_right = (images[min(images)] for images in (left, right))
             remedy = (
                 "Raise --sync-tolerance-ms if their stamps differ."
-                if tolerance_ns
+                if tolerance_ns is not None
                 else "Name both images of a pair alike."
             )
             raise SlamError(
@@ -120,7 +113,7 @@ class FilePairs:
         paths = [(pair.left, pair.right) for pair in pairs]
         used = {path for pair in paths for path in pair}
         stamps = np.array([pair.stamp_ns for pair in pairs], np.int64)
-        return cls(folder, stamps, paths, [path for _, _, path in arrivals if path not in used])
+        return cls(folder, stamps, paths, [path for _, _, path in arrivals if path not in used], tolerance_ns)
 
     def pending(self) -> list[PendingPair]:
         return [
@@ -128,20 +121,26 @@ class FilePairs:
             for stamp, paths in zip(self.stamps_ns.tolist(), self.paths, strict=True)
         ]
 
-    def image_size(self) -> tuple[int, int]:
-        return image_size(self.pending(), self.folder)
+    def calibrate(
+        self,
+        options: SourceOptions,
+        own: Sequence[Path],
+        hints: Hints,
+        cameras: tuple[int, int] | None = None,
+    ) -> Reading:
+        return options.calibrate(self.pending().__iter__, self.folder, own, cameras, hints)
 
     def source(
-        self,
-        name: str,
-        calibration: StereoCalibration,
-        read_truth: Callable[[], Trajectory | None] = lambda: None,
+        self, name: str, reading: Reading, read_truth: Callable[[], Trajectory | None] = lambda: None
     ) -> Source:
         if self.unpaired:
             _log.warning("Left out for lack of a partner on the other side: %s.", first_of(self.unpaired))
-        pairs = self.pending()
+        pairs = ordered(self.pending().__iter__, reading)
+        had_a_say = {"rate_hz": self.rate_is_assumed, "tolerance_ns": self.tolerance_ns is not None}
         return Source(
-            name, calibration, pairs.__iter__, len(pairs), self.stamps_ns, read_truth, self.unpaired.__len__
+            *(name, reading.calibration, pairs, len(self.paths), self.stamps_ns, read_truth),
+            unpaired=self.unpaired.__len__,
+            options_used=frozenset(option for option, used in had_a_say.items() if used),
         )
 
 

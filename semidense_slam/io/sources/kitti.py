@@ -1,6 +1,8 @@
 """KITTI odometry sequences and raw drives, with their truth."""
 
+import logging
 import re
+from dataclasses import replace
 from datetime import datetime, timezone
 from functools import partial
 from pathlib import Path
@@ -12,22 +14,26 @@ from semidense_slam.errors import SlamError
 from semidense_slam.evaluation.resampling import resample_truth
 from semidense_slam.geometry import se3
 from semidense_slam.geometry.calibration import StereoCalibration
+from semidense_slam.io.calibration.readings import Hints
+from semidense_slam.io.pairing import DEFAULT_TOLERANCE_NS
 from semidense_slam.io.sources.files import (
     FilePairs,
     assumed_period_ns,
     keyed,
-    list_images,
     read_stamps,
     visible_entries,
 )
+from semidense_slam.io.sources.frames import list_frames, stamp_in_name
+from semidense_slam.io.sources.plain import pair_unindexed
 from semidense_slam.io.sources.source import Source, SourceOptions
 from semidense_slam.io.text import Row, read_rows
 from semidense_slam.io.trajectories import read_trajectory_and_format
 from semidense_slam.values import Trajectory
 
 COLOUR_FOLDERS = ("image_2", "image_3", "image_02", "image_03")
-KITTI_TOLERANCE_NS = 25_000_000  # the cameras share a trigger, but are stamped when their images arrive
 
+_log = logging.getLogger(__name__)
+_TOLERANCE_NS = 25_000_000  # the cameras share a trigger, but are stamped when their images arrive
 _EARTH_RADIUS_M = 6_378_137.0
 
 
@@ -40,44 +46,79 @@ def camera_prefix(folder: Path) -> str | None:
 def open_kitti(folder: Path, prefix: str, options: SourceOptions) -> Source:
     grey, colour = ([folder / f"{prefix}{camera}" for camera in pair] for pair in ((0, 1), (2, 3)))
     has_grey, has_colour = (sum(side.is_dir() for side in sides) for sides in (grey, colour))
-    sides, cameras = (colour, (2, 3)) if options.colour or has_colour > has_grey else (grey, (0, 1))
+    sides, cameras = (colour, (2, 3)) if options.colour or has_colour > has_grey else (grey, None)
     opener = _open_sequence if prefix == "image_" else _open_drive
-    return opener(folder, sides, cameras, options)
+    source = opener(folder, sides, cameras, options)
+    return replace(source, options_used=source.options_used | {"colour"})
 
 
 def _open_sequence(
-    folder: Path, sides: list[Path], cameras: tuple[int, int], options: SourceOptions
+    folder: Path, sides: list[Path], cameras: tuple[int, int] | None, options: SourceOptions
 ) -> Source:
-    images = [keyed(list_images(side), _frame_number) for side in sides]
-    stamps = _stamps(folder / "times.txt", {**images[0], **images[1]}, options)
-    pairs = FilePairs.match(folder, *_by_stamp(images, [stamps, stamps]))
-    calibration = options.calibration(pairs.image_size(), [folder / "calib.txt"], cameras)
-    read_truth = partial(_sequence_truth, folder.resolve(), pairs, calibration)
-    return pairs.source(
-        f"KITTI sequence {folder} ({sides[0].name}, {sides[1].name})", calibration, read_truth
-    )
-
-
-def _open_drive(folder: Path, sides: list[Path], cameras: tuple[int, int], options: SourceOptions) -> Source:
-    images = [keyed(list_images(side / "data"), _frame_number) for side in sides]
-    files = [side / "timestamps.txt" for side in sides]
-    # `_sync` drives number all sensors alike. In `_extract` ones each counts its own frames.
-    synchronised = "_extract" not in folder.resolve().name or not all(path.exists() for path in files)
-    if synchronised:
-        stamps = _stamps(files[0], {**images[0], **images[1]}, options)
-        pairs = FilePairs.match(folder, *_by_stamp(images, [stamps, stamps]))
+    left, right = map(list_frames, sides)
+    if _are_numbered(left + right):
+        pairs = _pair_by_number(folder, left, right, folder / "times.txt", options)
+        numbers = [_frame_number(image) for image, _ in pairs.paths]
     else:
+        pairs = pair_unindexed(folder, left, right, options)
+        rows = {image: row for row, image in enumerate(sorted(left, key=lambda i: stamp_in_name(i) or 0))}
+        numbers = [rows[image] for image, _ in pairs.paths]
+    reading = pairs.calibrate(options, [folder / "calib.txt"], Hints((sides[0].name, sides[1].name)), cameras)
+    read_truth = partial(_sequence_truth, folder.resolve(), pairs.stamps_ns, numbers, reading.calibration)
+    return pairs.source(f"KITTI sequence {folder} ({sides[0].name}, {sides[1].name})", reading, read_truth)
+
+
+def _open_drive(
+    folder: Path, sides: list[Path], cameras: tuple[int, int] | None, options: SourceOptions
+) -> Source:
+    left, right = map(list_frames, sides)
+    files = [side / "timestamps.txt" for side in sides]
+    is_numbered = _are_numbered(left + right)
+    # `_sync` drives number all sensors alike. In `_extract` ones each counts its own frames.
+    is_extract = "_extract" in folder.resolve().name and all(path.exists() for path in files)
+    if not is_numbered:
+        pairs = pair_unindexed(folder, left, right, options)
+    elif is_extract:
+        images = [keyed(side, _frame_number) for side in (left, right)]
         own_stamps = [_stamps(path, side, options) for path, side in zip(files, images, strict=True)]
-        left, right = _by_stamp(images, own_stamps)
-        pairs = FilePairs.match(folder, left, right, max(options.tolerance_ns, KITTI_TOLERANCE_NS))
+        pairs = FilePairs.match(folder, *_by_stamp(images, own_stamps), kitti_tolerance_ns(options))
+    else:
+        pairs = _pair_by_number(folder, left, right, files[0], options)
     own = _calibration_file(folder, "calib_cam_to_cam.txt", options)
-    calibration = options.calibration(pairs.image_size(), [own], cameras)
-    read_truth = partial(_drive_truth, folder, pairs, calibration, synchronised, options)
-    return pairs.source(f"KITTI drive {folder} ({sides[0].name}, {sides[1].name})", calibration, read_truth)
+    reading = pairs.calibrate(options, [own], Hints((sides[0].name, sides[1].name)), cameras)
+    synchronised = is_numbered and not is_extract
+    read_truth = partial(_drive_truth, folder, pairs, reading.calibration, synchronised, options)
+    return pairs.source(f"KITTI drive {folder} ({sides[0].name}, {sides[1].name})", reading, read_truth)
+
+
+def kitti_tolerance_ns(options: SourceOptions) -> int:
+    if DEFAULT_TOLERANCE_NS != options.tolerance_ns < _TOLERANCE_NS:
+        _log.warning(
+            "--sync-tolerance-ms is raised to %d, which KITTI's stamps need.", _TOLERANCE_NS // 10**6
+        )
+    return max(options.tolerance_ns, _TOLERANCE_NS)
+
+
+def _pair_by_number(
+    folder: Path, left: list[Path], right: list[Path], times: Path, options: SourceOptions
+) -> FilePairs:
+    images = [keyed(side, _frame_number) for side in (left, right)]
+    stamps = _stamps(times, {**images[0], **images[1]}, options)
+    pairs = FilePairs.match(folder, *_by_stamp(images, [stamps, stamps]))
+    return replace(pairs, rate_is_assumed=not times.exists())
+
+
+def _are_numbered(images: list[Path]) -> bool:
+    """Other recordings borrow KITTI's folders, but name their files by stamp or as they please."""
+    return 2 * sum(map(_is_numbered, images)) > len(images)
+
+
+def _is_numbered(path: Path) -> bool:
+    return bool(re.fullmatch(r"[0-9]{1,10}", path.stem)) and int(path.stem) < 10**7
 
 
 def _frame_number(path: Path) -> int:
-    if not re.fullmatch(r"[0-9]{1,10}", path.stem) or int(path.stem) >= 10**7:
+    if not _is_numbered(path):
         raise SlamError(f"{path} is not named by a frame number, as KITTI's files are. Rename or move it.")
     return int(path.stem)
 
@@ -123,17 +164,18 @@ def _calibration_file(drive: Path, name: str, options: SourceOptions) -> Path:
     return next((place / name for place in places if (place / name).exists()), places[-1] / name)
 
 
-def _sequence_truth(folder: Path, pairs: FilePairs, calibration: StereoCalibration) -> Trajectory | None:
+def _sequence_truth(
+    folder: Path, stamps_ns: Array, numbers: list[int], calibration: StereoCalibration
+) -> Trajectory | None:
     name = f"{folder.name}.txt"
     places = (folder.parent.parent / "poses" / name, folder / name, folder / "poses.txt")
     path = next((path for path in places if path.exists()), None)
     if path is None:
         return None
     truth, kind = read_trajectory_and_format(path)
-    numbers = [_frame_number(left) for left, _ in pairs.paths]
     if kind != "kitti" or len(truth.poses) <= max(numbers):
         raise SlamError(f"{path} needs a 3×4 matrix for each frame up to {max(numbers)}. Restore the file.")
-    return Trajectory(pairs.stamps_ns, truth.poses[numbers] @ _left_in_camera_0(calibration))
+    return Trajectory(stamps_ns, truth.poses[numbers] @ _left_in_camera_0(calibration))
 
 
 def _drive_truth(
@@ -169,7 +211,8 @@ def _drive_truth(
 
 
 def _left_in_camera_0(calibration: StereoCalibration) -> Pose:
-    return np.eye(4) if calibration.T_body_left is None else calibration.T_body_left
+    """A calibration with an IMU has that as its body."""
+    return np.eye(4) if calibration.T_body_left is None or calibration.imu else calibration.T_body_left
 
 
 def _read_packet(path: Path) -> list[float]:

@@ -3,22 +3,29 @@
 import itertools
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
 from semidense_slam.arrays import Array
 from semidense_slam.errors import SlamError
 from semidense_slam.geometry.calibration import StereoCalibration
-from semidense_slam.io.calibration import read_calibration
+from semidense_slam.io.calibration.files import CalibrationFiles
+from semidense_slam.io.calibration.readings import Hints, Reader, Reading, choose
+from semidense_slam.io.calibration.request import Request
+from semidense_slam.io.imu import ImuSamples
 from semidense_slam.io.pairing import DEFAULT_TOLERANCE_NS
 from semidense_slam.values import StereoFrame, Trajectory
 
 _log = logging.getLogger(__name__)
 _MAX_SKIP_NOTICES = 5
 _MAX_DAMAGED_AT_START = 100
+_SAMPLED_PAIRS = (0, 1, *range(15, 151, 15))  # a recording may start in the dark
+_NO_HINTS = Hints()
 
 
 @dataclass(frozen=True)
@@ -30,19 +37,30 @@ class SourceOptions:
     tolerance_ns: int = DEFAULT_TOLERANCE_NS
     rectified: bool = False  # the images are, though the calibration describes the raw ones too
 
-    def calibration(
-        self, size: tuple[int, int], own: Sequence[Path] = (), cameras: tuple[int, int] = (0, 1)
-    ) -> StereoCalibration:
-        """From `calib` if that is given, and otherwise from the input's `own` files."""
-        if not self.calib and (absent := [path for path in own if not path.exists()]):
-            raise missing_calibration(absent[0], "does not exist")
-        calibration = read_calibration(self.calib or own, cameras, self.rectified or None, size)
-        if self.rectified and not calibration.is_rectified:
+    def calibrate(
+        self,
+        pairs: "Pairs",
+        origin: Path,
+        own: Sequence[Path] | Reader = (),
+        cameras: tuple[int, int] | None = None,
+        hints: Hints = _NO_HINTS,
+    ) -> Reading:
+        """From `calib` if that is given, and otherwise from the input's `own` files or reader."""
+        request = Request(cameras, self.rectified or None, image_size(pairs(), origin))
+        if callable(own) and not self.calib:
+            read, name = own, str(origin)
+        else:
+            paths = self.calib or cast(Sequence[Path], own)
+            if not self.calib and (absent := [path for path in paths if not path.exists()]):
+                raise missing_calibration(absent[0], "does not exist")
+            read, name = CalibrationFiles(paths).read, str(paths[0])
+        reading = choose(read, request, _sample(pairs), hints)
+        if self.rectified and not reading.calibration.is_ideal:
             raise SlamError(
-                f"{(self.calib or own)[0]} describes only the raw images, but these are given as rectified. "
+                f"{name} describes only the raw images, but these are given as rectified. "
                 "Give the raw images, or a calibration with the projection matrices of the rectified ones."
             )
-        return calibration
+        return reading
 
 
 @dataclass(frozen=True)
@@ -53,17 +71,24 @@ class PendingPair:
     load: Callable[[], StereoFrame]
 
 
+Pairs = Callable[[], Iterator[PendingPair]]
+
+
 @dataclass(eq=False)
 class Source:
     """A stereo recording. Iterating streams its raw frames, and passes over those that are damaged."""
 
     name: str
     calibration: StereoCalibration
-    pairs: Callable[[], Iterator[PendingPair]]
+    pairs: Pairs
     length: int  # of a bag or a video, an upper bound
     stamps_ns: Array | None = None  # where they are known before reading
     read_truth: Callable[[], Trajectory | None] = lambda: None
     unpaired: Callable[[], int] = lambda: 0  # images without a partner; a bag knows them once it is read
+    read_imu: Callable[[], ImuSamples | None] = lambda: None
+    options_used: frozenset[str] = (
+        frozenset()
+    )  # the `SourceOptions` that had a say, but for the calibration's
 
     @classmethod
     def from_frames(
@@ -87,6 +112,15 @@ class Source:
             return self.read_truth()
         except SlamError as error:
             _log.warning("The truth is not used. %s", error)
+            return None
+
+    @cached_property
+    def imu_samples(self) -> ImuSamples | None:
+        """A fault in them does not cost the run either."""
+        try:
+            return self.read_imu()
+        except SlamError as error:
+            _log.warning("The IMU's samples are left out. %s", error)
             return None
 
     def __len__(self) -> int:
@@ -126,6 +160,25 @@ def image_size(pairs: Iterable[PendingPair], origin: Path | str) -> tuple[int, i
         except SlamError as error:
             cause = str(error)
     raise SlamError(f"No stereo pair of {origin} can be read. {cause}")
+
+
+def ordered(pairs: Pairs, reading: Reading) -> Pairs:
+    """With the image of the calibration's left camera on the left."""
+
+    def exchanged(pair: PendingPair) -> StereoFrame:
+        frame = pair.load()
+        return StereoFrame(frame.stamp_ns, frame.right, frame.left)
+
+    if not reading.exchanges_images:
+        return pairs
+    return lambda: (PendingPair(pair.stamp_ns, partial(exchanged, pair)) for pair in pairs())
+
+
+def _sample(pairs: Pairs) -> Iterator[StereoFrame]:
+    for index, pair in enumerate(itertools.islice(pairs(), _SAMPLED_PAIRS[-1] + 1)):
+        if index in _SAMPLED_PAIRS:
+            with suppress(SlamError):
+                yield pair.load()
 
 
 def missing_calibration(origin: Path | str, lack: str = "has no calibration") -> SlamError:

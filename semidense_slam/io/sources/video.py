@@ -10,13 +10,14 @@ import cv2
 
 from semidense_slam.arrays import Array
 from semidense_slam.errors import SlamError
+from semidense_slam.io.calibration.readings import Hints
 from semidense_slam.io.images import check_image_size
 from semidense_slam.io.sources.source import (
     PendingPair,
     Source,
     SourceOptions,
-    image_size,
     missing_calibration,
+    ordered,
 )
 from semidense_slam.io.trajectories import DEFAULT_PERIOD_NS
 from semidense_slam.values import StereoFrame
@@ -34,8 +35,9 @@ def open_video(path: Path, options: SourceOptions) -> Source:
     if not options.calib:
         raise missing_calibration(path)
     pairs = partial(_read, path, options.rate_hz)
-    calibration = options.calibration(image_size(pairs(), path))
-    return Source(f"side-by-side video {path}", calibration, pairs, length)
+    reading = options.calibrate(pairs, path, hints=Hints(("the left half", "the right half")))
+    name, used = f"side-by-side video {path}", frozenset({"rate_hz"})
+    return Source(name, reading.calibration, ordered(pairs, reading), length, options_used=used)
 
 
 def _open(path: Path) -> cv2.VideoCapture:

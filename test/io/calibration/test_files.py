@@ -164,6 +164,21 @@ def test_cameras_can_be_chosen_along_a_chain(read):
     assert np.allclose(read([chain], cameras=(1, 3)).T_left_right, T_LEFT_RIGHT @ T_LEFT_RIGHT)
 
 
+def test_the_imu_comes_with_kalibrs_and_basalts_files(read, caplog):
+    noise = "imu0: {gyroscope_noise_density: 0.001, accelerometer_random_walk: 0.02}"
+    chain = dump(
+        {
+            f"cam{i}": kalibr_camera(i, T_cam_imu=se3.inverse(T_BODY[i]).tolist(), timeshift_cam_imu=0.005)
+            for i in (0, 1)
+        }
+    )
+    more = '"gyro_noise_std": [0.001, 0.001, 0.001], "accel_bias_std": 0.02, "cam_time_offset_ns": 5000000, '
+    for texts in ([chain, noise], [basalt().replace('"T_imu_cam"', more + '"T_imu_cam"')]):
+        T_left_imu, *stated = vars(read(texts).imu).values()
+        assert np.allclose(T_BODY_LEFT @ T_left_imu, np.eye(4)) and stated == [0.001, None, None, 0.02, 0.005]
+    assert read([*FORMATS["kalibr"], noise]).imu is None and "camera 1.txt is not used" in caplog.text
+
+
 def test_opencv_lengths_take_a_stated_unit(read):
     assert np.allclose(read([opencv(".yml", 1000), "length_unit: mm"]).T_left_right, T_LEFT_RIGHT)
 

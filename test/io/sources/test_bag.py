@@ -309,3 +309,23 @@ def test_any_damage_gives_frames_or_a_slam_error(samples, random, cut):
     file.write_bytes(data)
     with suppress(SlamError):
         assert len(list(open_source(file))) <= 4
+
+
+@pytest.mark.parametrize(
+    ("names", "listed"),
+    [
+        ([f"{n}_flight_2026_06_01-10_11_{12 + 5 * n}.mcap" for n in range(3)], True),
+        ([f"{n}_flight_2026_06_01-10_11_{12 + 5 * n}.mcap" for n in range(3)], False),
+        (["start.mcap", "middle.mcap", "end.mcap"], True),
+    ],
+)
+def test_parts_are_found_by_rosbag2s_newer_names_or_its_metadata(tmp_path, frames_of, caplog, names, listed):
+    (folder := tmp_path / "bags" / "flight").mkdir(parents=True)
+    for part, name in enumerate(names):
+        write_bag(tmp_path / str(part), "mcap", infos() + images([part])).rename(folder / name)
+    if listed:
+        (folder / "metadata.yaml").write_text(
+            f"rosbag2_bagfile_information: {{relative_file_paths: {names}}}"
+        )
+    assert frames_of(open_source(folder.parent)) == [0, 1, 2]
+    assert not caplog.text

@@ -142,3 +142,67 @@ def test_damaged_and_odd_images_are_skipped_in_place(mav0, write_images, frames_
     assert frames_of(source) == [1, 2, 4]
     assert f"Pair 0 is skipped. {mav0}/cam1/data/{STAMPS[0]}.png is damaged" in caplog.text
     assert "Pair 3 is skipped. Its images are 2×2 uint8 and 48×32 uint8" in caplog.text
+
+
+def write_imu(path, separator):
+    rows = [separator.join(map(str, [stamp, 0.1, 0.2, 0.3, 0, 0, 9.8])) for stamp in STAMPS]
+    path.parent.mkdir(exist_ok=True)
+    path.write_text("# timestamp[ns] w.x w.y w.z a.x a.y a.z\n" + "\n".join(rows))
+
+
+def assert_has_imu(source, position):
+    samples, imu = source.imu_samples, source.calibration.imu
+    assert samples.stamps_ns.tolist() == STAMPS
+    assert [*samples.angular_velocity[4], *samples.acceleration[4]] == [0.1, 0.2, 0.3, 0, 0, 9.8]
+    assert np.allclose(imu.T_left_imu[:3, 3], position) and imu.gyroscope_noise_density == 1.6e-4
+
+
+def test_the_imu_is_read_with_its_own_mount_and_its_faults_cost_no_run(mav0, calib, caplog):
+    assert open_source(mav0).imu_samples is None and open_source(mav0).calibration.imu is None
+    write_imu(mav0 / "imu0" / "data.csv", ",")
+    mount = SENSOR.format(x=0.05).partition("\n")[0]
+    (mav0 / "imu0" / "sensor.yaml").write_text(f"{mount}\ngyroscope_noise_density: 1.6e-4")
+    assert_has_imu(open_source(mav0), (0.05, 0, 0))
+    assert_has_imu(open_source(mav0, [calib]), (0.05, 0, 0))
+    assert not caplog.text
+    (mav0 / "imu0" / "data.csv").write_text("5,0,0,0,0,0,9\n4,0,0,0,0,0,9\n")
+    (mav0 / "imu0" / "sensor.yaml").write_text("gyroscope_noise_density: low")
+    source = open_source(mav0)
+    assert source.imu_samples is None and source.calibration.imu is None and len(source) == 5
+    assert (
+        "line 2: this stamp is not later" in caplog.text
+        and "The IMU's calibration is left out" in caplog.text
+    )
+
+
+@pytest.mark.parametrize("names", [STAMPS, range(5)], ids=["by stamp", "by number"])
+def test_tum_vi_as_exported_for_dso_and_as_unpacked(mav0, write_images, frames_of, caplog, names):
+    dso = mav0.parent / "dso"
+    for side in (0, 1):
+        write_images(dso / f"cam{side}" / "images", side, [f"{name}.png" for name in names])
+        write_images(dso / f"cam{side}", side, ["vignette.png"])
+        times = [
+            f"{name} {stamp // 10**9}.{stamp % 10**9:09d} 1.4"
+            for name, stamp in zip(names, STAMPS, strict=True)
+        ]
+        (dso / f"cam{side}" / "times.txt").write_text("# filename timestamp[s]\n" + "\n".join(times))
+        (mav0 / f"cam{side}" / "sensor.yaml").unlink()
+    (dso / "camchain.yaml").write_text("".join(CAMCHAIN.format(index=n, x=-0.1 * n) for n in (0, 1)))
+    (dso / "imu_config.yaml").write_text("gyroscope_noise_density: 0.00016")
+    shutil.copy(mav0 / "state_groundtruth_estimate0" / "data.csv", dso / "gt_imu.csv")
+    write_imu(dso / "imu.txt", " ")
+    write_imu(mav0 / "imu0" / "data.csv", ",")
+    for path, chosen in ((dso, dso), (dso / "cam0" / "images", dso), (mav0.parent, mav0)):
+        source = open_source(path)
+        assert source.name.endswith(str(chosen)) and frames_of(source) == [0, 1, 2, 3, 4]
+        assert source.stamps_ns.tolist() == STAMPS and np.allclose(
+            source.truth.poses[2, :3, 3], (0.1, 0, 0.2)
+        )
+        assert_has_imu(source, (0, 0, -0.2))
+    assert not caplog.text
+
+
+def test_the_real_dso_export(shared_data):
+    source = open_source(shared_data / "tumvi_dso")
+    assert len(list(source)) == len(source.truth.poses) == 3 and len(source.imu_samples) == 599
+    assert source.calibration.imu.accelerometer_noise_density == 0.0028

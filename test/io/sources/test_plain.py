@@ -98,3 +98,44 @@ def test_what_is_lacking_is_named(folders, calib, tmp_path):
 @given(st.lists(st.integers(0, 10**20)), st.text("aB_. é²", max_size=3))
 def test_natural_order_is_that_of_the_numbers(numbers, prefix):
     assert sorted(numbers, key=lambda number: natural_key(f"{prefix}{number}.png")) == sorted(numbers)
+
+
+@pytest.mark.parametrize(
+    "sides",
+    [
+        ("image_0", "image_1"),
+        ("image_00/data", "image_01/data"),
+        ("cam0/images", "cam1/images"),
+        ("camera_0/png", "camera_1/png"),
+        ("infra1", "infra2"),
+        ("img_L", "img_R"),
+    ],
+)
+def test_folders_are_recognised_by_their_frames_and_by_products_are_none(
+    folders, write_images, calib, frames_of, caplog, sides
+):
+    folder = folders([f"{1700000000000 + 50 * n}.png" for n in range(3)], sides=sides)
+    for side, name in enumerate(sides):
+        write_images(folder / name, side, ["mask.png", "vignette_16bit.png", "board.png"])
+        write_images(folder / name.partition("/")[0], side, ["vignette.png"])
+        write_images(folder / f"{name.partition('/')[0]}_mask", side, ["1.png"])
+        write_images(folder.parent / "masks" / ("left", "right")[side], side, ["1.png"])
+    (folder.parent / "preview.mp4").write_bytes(b"")
+    source = open_source(folder.parent, [calib])
+    assert frames_of(source) == [0, 1, 2] and source.stamps_ns[1] == 1700000000050 * MS
+    assert "not named like frames" in caplog.text
+
+
+def test_a_vignette_alone_is_no_recording(folders, calib):
+    with pytest.raises(SlamError, match=r"left holds no images .* but only .*vignette\.png"):
+        open_source(folders(["vignette.png"]), [calib])
+
+
+def test_kittis_folders_with_stamped_names_keep_their_calibration_and_truth(folders, calib):
+    folder = folders(["9.5.png", "10.0.png", "10.25.png"], sides=("image_0", "image_1"))
+    (folder / "image_1" / "10.0.png").unlink()
+    (folder / "calib.txt").write_text(calib.read_text())
+    (folder / "poses.txt").write_text("".join(f"1 0 0 {n} 0 1 0 0 0 0 1 0\n" for n in range(3)))
+    source = open_source(folder)
+    assert source.stamps_ns.tolist() == [9500 * MS, 10250 * MS]
+    assert source.truth.poses[:, 0, 3].tolist() == [0, 2]
