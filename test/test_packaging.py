@@ -4,12 +4,16 @@ import ast
 import os
 import re
 import runpy
+import shlex
 import shutil
 import sys
+from importlib.metadata import distribution
 from pathlib import Path
 from xml.etree import ElementTree
 
 import pytest
+from packaging.requirements import Requirement
+from packaging.specifiers import SpecifierSet
 
 from semidense_slam import share
 from semidense_slam.ros.launching import GRAPHS
@@ -54,6 +58,25 @@ def test_the_dependencies_are_the_imports(metadata):
     assert required == {LIBRARIES[name][0] for name in used & LIBRARIES.keys()}
     keys = {LIBRARIES[name][1] if name in LIBRARIES else name for name in used} - {None}
     assert {entry.text for entry in MANIFEST.iter("exec_depend")} == keys | {"ros2launch"}
+
+
+def test_the_least_python_is_one_that_g2opy_runs_on(metadata):
+    least = metadata["python_requires"].removeprefix(">=")
+    assert least in SpecifierSet(distribution("g2opy").metadata["Requires-Python"])
+    assert f"Python {least} or newer" in (ROOT / "docs" / "install.md").read_text(encoding="utf-8")
+
+
+def test_the_workspace_steps_install_what_rosdep_cannot_and_outdo_ubuntus_coverage(metadata):
+    page = (ROOT / "docs" / "install.md").read_text(encoding="utf-8").replace("\\\n", " ")
+    steps = page[page.index("source /opt/ros") : page.index("colcon build")]
+    assert steps.index("apt install python3-venv") < steps.index("python3 -m venv")
+    numpy, *words = shlex.split(re.search("^pip install (.*)", steps, re.M)[1])
+    assert numpy.startswith("numpy==$(python")  # the system's own, whichever that is
+    installed = {entry.name: entry for entry in map(Requirement, words)}
+    assert not installed.pop("coverage").specifier.contains("7.6.0")
+    keyless = {name for name, key in LIBRARIES.values() if not key}
+    required = map(Requirement, metadata["install_requires"])
+    assert installed == {entry.name: entry for entry in required if entry.name in keyless}
 
 
 def test_both_descriptions_agree(metadata):
