@@ -62,6 +62,8 @@ def test_one_argument_gives_the_pose_of_the_drivers_root_frame(bench, flight, po
     camera.images = [create(Image, f"{folder}/{driver.image}", 10) for folder in driver.folders]
     camera.infos = [create(CameraInfo, f"{folder}/camera_info", 10) for folder in driver.folders]
     camera.cameras.left.header.frame_id = driver.frames[-1]
+    if name == "oak":  # which puts the baseline on the left
+        camera.cameras.left.p[3], camera.cameras.right.p[3] = camera.cameras.right.p[3], 0
     T_root_cam = se3.exp(np.array([0, 0, 0, 0, 0, np.pi / 2])) @ T_BASE_FORWARD_CAMERA  # so that TF matters
     poses = [*[np.eye(4)] * (len(driver.frames) - 2), T_root_cam]
     links = [
