@@ -67,11 +67,14 @@ def test_only_live_parameters_can_be_set_and_only_in_range(bench):
 
 
 @pytest.mark.parametrize(("free_mib", "is_used"), [(64, False), (1024, True)])
-def test_the_dds_profile_is_used_only_where_dev_shm_has_room(monkeypatch, capsys, free_mib, is_used):
-    monkeypatch.setattr(os, "environ", {})
+@pytest.mark.parametrize(("distro", "prefix"), [("jazzy", "FASTRTPS"), ("kilted", "FASTDDS")])
+def test_the_dds_profile_is_used_only_where_dev_shm_has_room(
+    monkeypatch, capsys, distro, prefix, free_mib, is_used
+):
+    monkeypatch.setattr(os, "environ", {"ROS_DISTRO": distro})
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=free_mib << 20))
     process.use_dds_profile()
-    assert os.path.isfile(os.environ.get("FASTDDS_DEFAULT_PROFILES_FILE", "")) == is_used
+    assert os.path.isfile(os.environ.get(f"{prefix}_DEFAULT_PROFILES_FILE", "")) == is_used
     assert ("--shm-size" in capsys.readouterr().err) != is_used
 
 

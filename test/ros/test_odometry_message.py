@@ -43,11 +43,9 @@ def test_a_filter_that_differences_the_poses_is_as_sure_as_it_should_be(rate_hz,
     assert np.allclose(np.mean(chi_square, axis=0), 1, atol=0.25)
 
 
-def test_such_a_filter_ignores_the_jump_of_a_restart(pose_of):
-    before, after = drive(20, 40)[-1], drive(20, 1)[0]
-    after.header.stamp.sec = 2
-    velocity, covariance = differenced(before, after, pose_of)
-    assert np.linalg.norm(velocity[:3]) > 30 and np.all(velocity**2 < 9 * np.diag(covariance))
+def test_the_first_pose_is_known_and_its_twist_is_not():
+    (first,) = drive(20, 1)
+    assert max(first.pose.covariance[::7]) < 1e-4 and min(first.twist.covariance[::7]) > 1000
 
 
 def test_the_example_fuses_each_step_once():

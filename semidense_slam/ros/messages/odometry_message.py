@@ -17,7 +17,7 @@ def odometry_message(
     frame: TrackedFrame, previous: TrackedFrame | None, envelope: Envelope, names: FrameSettings
 ) -> Odometry:
     """Both covariances describe the step from `previous`, along the vehicle's axes: summed, they would only
-    say how long ago odometry began. A run's first pose is no step from the last run's, so it is unknown.
+    say how long ago odometry began.
     """
     message = Odometry(header=standard.header(frame.stamp_ns, names.odom_frame))
     message.child_frame_id = names.base_frame
@@ -26,7 +26,7 @@ def odometry_message(
 
     into_base = se3.adjoint(envelope.T_base_cam)
     step_covariance = into_base @ frame.covariance @ into_base.T
-    pose_covariance = twist_covariance = _UNKNOWN
+    pose_covariance, twist_covariance = step_covariance, _UNKNOWN
     if previous:
         step_s = (frame.stamp_ns - previous.stamp_ns) * 1e-9
         twist = into_base @ se3.log(se3.between(previous.T_odom_cam, frame.T_odom_cam)) / step_s
