@@ -81,7 +81,9 @@ def _detect_format(first: Row) -> TrajectoryFormat:
             return "tum"
     elif columns == 9 and not in_nanoseconds and first.fields[8].isdigit():  # RTAB-Map adds the node's number
         return "tum"
-    elif columns == 11 and has_commas and first.fields[0].isdigit():  # VINS adds the velocity
+    elif (
+        columns == 11 and first.fields[0].isdigit() and (has_commas or in_nanoseconds)
+    ):  # VINS adds the velocity
         return "euroc"
     elif columns != 8:
         raise first.error(f"{columns} values, which is no known format. {_LAYOUTS}")

@@ -49,6 +49,7 @@ def read(path, content, encoding="utf-8"):
         ("#timestamp x y z qx qy qz qw id\r\n\r\n" + RTAB_MAP, "tum"),
         ("# timestamp(s) tx ty tz qx qy qz qw Pr11 Pr12\n" + TUM.strip() + " 0.1 0.2", "tum"),
         (VINS, "euroc"),
+        (VINS.replace(",", "\t"), "euroc"),
         (KITTI, "kitti"),
         ("\n# run 2\n  " + KITTI.replace(" ", "  ").replace("3", "300e-02") + "\n\n", "kitti"),
     ],

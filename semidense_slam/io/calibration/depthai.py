@@ -41,10 +41,10 @@ def from_tree(tree: Tree, request: Request) -> StereoCalibration:
 
 def _by_socket(entries: Any) -> dict[int, Tree]:
     if not isinstance(entries, list) or not all(
-        isinstance(entry, list) and [type(part) for part in entry] == [int, dict] for entry in entries
+        isinstance(entry, list) and len(entry) == 2 and isinstance(entry[1], dict) for entry in entries
     ):
         raise SlamError("'cameraData' must list a socket and its camera each. Dump the calibration again.")
-    return dict(entries)
+    return {_socket({"socket": socket}, "socket"): camera for socket, camera in entries}
 
 
 def _socket(tree: Any, key: str) -> int:

@@ -34,7 +34,7 @@ def is_orb_slam(tree: Tree) -> bool:
 def from_stella(tree: Tree, request: Request) -> StereoCalibration:
     tree = _dotted(tree)
     if str(tree.get("Camera.setup", "stereo")).lower() != "stereo":
-        raise SlamError(_NO_PAIR)
+        raise SlamError(f"'Camera.setup' is '{tree['Camera.setup']!s:.20}', not stereo. {_NO_PAIR}")
     view = fields.named_lens(_model(tree, "Camera.model", _STELLA_MODELS), tree, "Camera.")
     size = _size(tree, "Camera.cols", "Camera.rows")
     baseline_m = fields.number(tree, "Camera.focal_x_baseline") / view.fx

@@ -36,7 +36,10 @@ def parse(text: str) -> Tree:
     except configparser.Error as error:
         line = getattr(error, "lineno", None) or getattr(error, "errors", [("?",)])[0][0]
         raise SlamError(f"Line {line} is no [section] or key=value, or repeats one. Mend it.") from None
-    return {name.upper(): dict(parser[name]) for name in parser.sections()}
+    return {
+        name.upper(): {key: value.strip("\"'") for key, value in parser[name].items()}
+        for name in parser.sections()
+    }
 
 
 def from_tree(tree: Tree, request: Request) -> StereoCalibration:

@@ -134,6 +134,7 @@ FORMATS = {
     ],
     "vins": [VINS, camodocal(0), camodocal(1)],
     "zed": [zed("VGA", 0.5) + zed() + ZED_STEREO],
+    "zed quoted": [re.sub("=(.*)", r'="\1"', zed() + ZED_STEREO)],
     "depthai": [depthai()],
     "ost": [ost(0) + ost(1)],
     "ost apart": [ost(0), ost(1)],
@@ -240,6 +241,10 @@ def test_the_image_size_chooses_or_adapts_the_resolution(read, caplog):
     for texts, cause in ((FORMATS["zed"], r"1280×720 \(HD\), 672×376"), ([ORB_VIEW], "another resolution")):
         with pytest.raises(SlamError, match=cause):
             read(texts, image_size=(640, 360))
+
+
+def test_sockets_that_a_tool_wrote_as_floats(read):
+    assert_is_the_rig(read([json.dumps(json.loads(depthai(), parse_int=float))]))
 
 
 def test_doubts_are_said(read, caplog):
