@@ -38,9 +38,9 @@ _TREE_FORMATS: dict[str, Callable[[Tree], object]] = {
 }
 # Only a file with a key of a known format is called faulty when it doesn't parse.
 _KNOWN_KEY = re.compile(
-    r"""(?m)^%YAML|opencv[-_](matrix|storage)|(^|[{,])[ \t]*["']?(cam\d|intrinsics|value0|camera_matrix|"""
+    r"""(?m)<opencv_storage|^[RT]: *!!opencv|(^|[{,])[ \t]*["']?(cam\d|intrinsics|value0|camera_matrix|"""
     r"""distortion_model|cameraData|Camera\d?\.fx|focal_x_baseline|body_T_cam0|model_type|length_unit|"""
-    r"""gyroscope_noise_density)["']?[ \t]*:"""
+    r"""gyroscope_noise_density|[KMP][12]|cameraMatrix[12])["']?[ \t]*:"""
 )
 _KINDS = (
     "Give the files of ROS (camera_info, ost.txt), Kalibr, EuRoC, KITTI, OpenCV (FileStorage, .npz), Basalt, "

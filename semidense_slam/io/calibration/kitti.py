@@ -17,7 +17,9 @@ from semidense_slam.io.calibration.fields import Tree
 
 _NUMBER = r"[-+]?\.?\d"
 _MATRIX_LINE = re.compile(
-    rf"^[ \t]*(?:(?:P\d|P_rect_\d\d|K_\d\d)[ \t]*[: \t][ \t]*{_NUMBER}|(?:{_NUMBER}\S*[ \t]+){{11}})", re.M
+    rf"^[ \t]*(?:(?:P\d|P_rect_\d\d|K_\d\d)[ \t]*[: \t][ \t]*{_NUMBER}"
+    rf"|(?:{_NUMBER}\S*[ \t]+){{11}}\S+[ \t]*(?:#.*)?$)",
+    re.M,
 )
 _LINE = re.compile(r"([A-Za-z_]\w*)?\s*:?(.*)")
 

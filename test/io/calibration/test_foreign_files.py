@@ -322,6 +322,8 @@ def test_opencvs_matrices_in_an_npz(tmp_path, names):
         ([zed() + zed() + ZED_STEREO], "Line 19 .* repeats"),
         ([ORB_VIEW + "Camera.fps: [20\n"], "not valid YAML"),
         ([ORB_VIEW + " " * 2**22], "larger than the limit"),
+        (["%YAML:1.0\nrate: 1\nrate: 2\n"], "no calibration in a known format"),
+        ([" ".join(map(str, range(256)))], "no calibration in a known format"),
         *(
             ([text], "no calibration in a known format")
             for text in (

@@ -171,6 +171,22 @@ def test_cameras_whose_names_tell_no_side(tmp_path, photos, caplog, step):
         open_source(write_bag(tmp_path / "b.bag", ("/a/image", "/b/image"), [pair[0]] * 2), files)
 
 
+@pytest.mark.parametrize("step", [1, -1])
+def test_a_vins_rig_whose_first_camera_is_the_right_one(tmp_path, photos, step):
+    config = {"imu": 1, "body_T_cam0": SHIFT.tolist(), "body_T_cam1": np.eye(4).tolist()}
+    for index, lens in enumerate((RAW.right.lens, RAW.left.lens)):
+        values = {"fx": lens.fx, "fy": lens.fy, "cx": lens.cx, "cy": lens.cy, "k1": 0.2, "k2": 0.1}
+        camera = {"model_type": "PINHOLE", "image_width": WIDTH, "image_height": HEIGHT}
+        (tmp_path / f"{index}.yaml").write_text(yaml.safe_dump(camera | {"projection_parameters": values}))
+        config[f"cam{index}_calib"] = f"{index}.yaml"
+    (tmp_path / "vins.yaml").write_text(yaml.safe_dump(config))
+    source = open_source(
+        write_folders(tmp_path, ("cam0", "cam1"), photos[RAW][::step]), [tmp_path / "vins.yaml"]
+    )
+    assert_reads(source, RAW, photos)
+    assert np.allclose([source.calibration.T_body_left, source.calibration.imu.T_left_imu], np.eye(4))
+
+
 def test_an_unnamed_lens_model_is_taken_only_on_evidence(tmp_path, photos, caplog):
     turned = {"R": np.eye(3), "T": -SHIFT[:3, 3], "D1": [0.2, 0.1, 0, 0], "D2": [0.2, 0.1, 0, 0]}
     np.savez(file := tmp_path / "stereo.npz", K1=RAW.left.lens.matrix, K2=RAW.right.lens.matrix, **turned)
