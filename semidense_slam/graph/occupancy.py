@@ -10,7 +10,6 @@ from semidense_slam.arrays import Array, Pose
 from semidense_slam.errors import SlamError
 from semidense_slam.geometry import se3
 from semidense_slam.graph.keyframe_graph import KeyframeGraph
-from semidense_slam.values import Trajectory
 
 UNKNOWN, FREE, OCCUPIED = -1, 0, 100
 MAX_CELLS = 16_000_000  # a larger area gets coarser cells
@@ -20,9 +19,9 @@ _CROSS = cv2.getStructuringElement(cv2.MORPH_CROSS, (3, 3))
 _BEARINGS = 360
 _MIN_POINTS = 3  # fewer in a cell are stray matches
 _MAX_POINTS = 20_000  # of a keyframe
-_PASSES_PER_HIT = 3  # keyframes that must see through a cell to outvote one that saw an obstacle in it
-_MARGIN_CELLS = 1.0  # free space ends this far before an obstacle,
-_MARGIN_SHARE = 0.02  # and earlier by this share of its range, for the error of depth
+PASSES_PER_HIT = 3  # keyframes that must see through a cell to outvote one that saw an obstacle in it
+MARGIN_CELLS = 1.0  # free space ends this far before an obstacle,
+MARGIN_SHARE = 0.02  # and earlier by this share of its range, for the error of depth
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,8 +69,8 @@ class OccupancyMapper:
         poses = {vertex: self._T_level_map @ pose for vertex, pose in graph.mapped_keyframes().items()}
         if not poses:
             return None
-        positions = np.array([pose[:2, 3] for pose in poses.values()])
-        area_m2 = np.prod(np.ptp(positions, axis=0) + 2 * self._max_range_m)
+        positions = np.array([pose[:3, 3] for pose in poses.values()])
+        area_m2 = np.prod(np.ptp(positions[:, :2], axis=0) + 2 * self._max_range_m)
         while area_m2 > MAX_CELLS * self._resolution_m**2:
             self._start(2 * self._resolution_m)
         for vertex, scan in list(self._scans.items()):
@@ -85,9 +84,12 @@ class OccupancyMapper:
         passes, hits = self._counts
         # A cell at the rim of what was seen free may be partly taken.
         cells = cv2.erode((passes > 0).view(np.uint8), _CROSS).view(np.int8) - np.int8(1)
+        self._clear_track(cells, positions)  # all that a loaded map knows of earlier tracks
         if graph.localized:
-            self._clear_track(cells, graph.trajectory())
-        cells[hits > passes // _PASSES_PER_HIT] = OCCUPIED
+            trajectory = graph.trajectory()
+            track = trajectory.poses[trajectory.tracked, :3, 3]
+            self._clear_track(cells, se3.transform(self._T_level_map, track))
+        cells[hits > passes // PASSES_PER_HIT] = OCCUPIED
         x, y = (self._corner * self._resolution_m).tolist()
         return OccupancyGrid(cells, self._resolution_m, (x, y))
 
@@ -101,9 +103,8 @@ class OccupancyMapper:
         self._counts = np.zeros((2, 0, 0), np.int16)  # passes and hits
         self._corner = np.zeros(2, int)
 
-    def _clear_track(self, cells: Array, trajectory: Trajectory) -> None:
+    def _clear_track(self, cells: Array, positions: Array) -> None:
         """The camera need not see where it is, but a planner must start from there."""
-        positions = se3.transform(self._T_level_map, trajectory.poses[trajectory.tracked, :3, 3])
         positions = positions[(positions[:, 2] >= self._band_m[0]) & (positions[:, 2] <= self._band_m[1])]
         track = np.floor(positions[:, :2] / self._resolution_m).astype(int) - self._corner
         track = (track[:, None] + _AROUND).reshape(-1, 2)
@@ -126,7 +127,7 @@ class OccupancyMapper:
         # Stereo misses blank things, so a ray that passes high up proves nothing. Space is free where rays
         # ran both above and below the bottom of the band, which whatever stands on the ground must cross…
         height, (low, high) = np.float32(T_level_cam[2, 3]), self._band_m
-        reach = np.clip(ranges * (1 - _MARGIN_SHARE) - _MARGIN_CELLS, 0, radius).astype(np.intp)
+        reach = np.clip(ranges * (1 - MARGIN_SHARE) - MARGIN_CELLS, 0, radius).astype(np.intp)
         slopes, steps = (z - height) / np.maximum(ranges, 1), np.arange(radius + 1, dtype=np.float32)
         free = np.ones((_BEARINGS, radius + 1), bool)
         for sign in (1, -1):
