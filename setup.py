@@ -27,9 +27,10 @@ ROS_JAZZY = [
     *(f"ros-jazzy-{name}" for name in (*MESSAGES, *GENERATORS, "python-cmake-module")),
     *BUILD_TOOLS,
 ]
+AUTOPILOT = ["pymavlink>=2.4.40", "pyserial>=3.5"]
 VIEW = ["rerun-sdk>=0.47"]
 # evo and ximea-py are references that tests compare with; the product imports neither from here.
-TEST = [*ROS, *VIEW, "evo", "hypothesis", "pytest", "ximea-py"]
+TEST = [*ROS, *AUTOPILOT, *VIEW, "evo", "hypothesis", "pytest", "ximea-py"]
 LINT = ["import-linter~=2.18", "mypy~=2.5.0", "ruff~=0.17.8", "types-pyyaml", "types-tqdm"]
 
 setup(
@@ -64,6 +65,13 @@ setup(
         "scipy",
         "tqdm",
     ],
-    extras_require={"ros": ROS, "ros-jazzy": ROS_JAZZY, "view": VIEW, "test": TEST, "lint": LINT},
+    extras_require={
+        "ros": ROS,
+        "ros-jazzy": ROS_JAZZY,
+        "autopilot": AUTOPILOT,
+        "view": VIEW,
+        "test": TEST,
+        "lint": LINT,
+    },
     entry_points={"console_scripts": ["semidense-slam = semidense_slam.cli:main"]},
 )

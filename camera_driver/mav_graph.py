@@ -6,7 +6,7 @@ from typing import Any
 from camera_driver.config import DriverSettings
 from semidense_slam.errors import SlamError
 from semidense_slam.parameters import parameter
-from semidense_slam.ros.launching.plan import CommonArguments, Graph, NodeSpec, back_end
+from semidense_slam.ros.launching.plan import CommonArguments, Graph, NodeSpec, autopilot_nodes, back_end
 from semidense_slam.ros.settings import values_for
 
 SHOWN_PARAMETERS = ("camera.backend", "camera.pair1.left", "camera.pair1.right", "calib", "out", "map_path")
@@ -17,6 +17,7 @@ _CALIBRATIONS = ("calib", "calib2", "calib3")
 class Arguments(CommonArguments):
     config: str = parameter("mav", "Parameter file, or the name of one that ships.")
     pose_graph: bool = parameter(True, "False leaves `pose_graph` to another computer.")
+    autopilot: str = parameter("", "Serial port or UDP address of PX4 or ArduPilot; starts `autopilot`.")
 
 
 def describe(arguments: Arguments, parameters: dict[str, Any]) -> Graph:
@@ -32,4 +33,5 @@ def describe(arguments: Arguments, parameters: dict[str, Any]) -> Graph:
             own |= dict.fromkeys(calibrations, "")
         nodes.insert(0, NodeSpec("rectify", own))
     driver = NodeSpec("camera_driver", {"wait_for": ",".join(node.executable for node in nodes)})
+    nodes += autopilot_nodes(arguments.autopilot, parameters)  # the cameras do not wait for its link
     return Graph((driver, *nodes), is_finite=camera.backend == "files")

@@ -31,7 +31,7 @@ LIBRARIES = {  # module: distribution, rosdep key
     "backports": ("backports.zstd", None),
 }
 BROUGHT_ALONG = {"llvmlite", "compression"}  # by numba, by Python 3.14
-OPTIONAL = {"rerun", "ximea"}
+OPTIONAL = {"pymavlink", "rerun", "serial", "ximea"}
 
 
 @pytest.fixture

@@ -18,6 +18,7 @@ NODES = {
     "keyframe_mapper": "semidense_slam.ros.nodes.keyframe_mapper:KeyframeMapperNode",
     "pose_graph": "semidense_slam.ros.nodes.pose_graph:PoseGraphNode",
     "player": "semidense_slam.ros.nodes.player:PlayerNode",
+    "autopilot": "semidense_slam.ros.nodes.autopilot:AutopilotNode",
 }
 
 # Every group that some node declares. One file configures all nodes, so a name is misspelt only if it is in
@@ -31,6 +32,7 @@ GROUPS = (
     f"{__name__}:PlayerSettings",
     "rectify_nodelet.settings:PairSettings",
     "camera_driver.config:DriverSettings",
+    "semidense_slam.autopilot.config:AutopilotSettings",
 )
 
 

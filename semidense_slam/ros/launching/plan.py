@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from semidense_slam.autopilot.config import parse_address
 from semidense_slam.errors import SlamError
 from semidense_slam.io.config_file import find_config, read_parameters
 from semidense_slam.parameters import Parameter, ParameterGroup, parameter, unknown_name
@@ -71,6 +72,14 @@ def back_end(with_pose_graph: bool = True) -> tuple[NodeSpec, ...]:
     """The nodes that follow rectification."""
     names = ("feature_odometry", "keyframe_mapper", "pose_graph")
     return tuple(NodeSpec(name) for name in names[: 2 + with_pose_graph])
+
+
+def autopilot_nodes(address: str, parameters: Mapping[str, Any]) -> tuple[NodeSpec, ...]:
+    """None without an address, from the argument or else from the parameter."""
+    if not (address := address or parameters.get("autopilot.address", "")):
+        return ()
+    parse_address(address)
+    return (NodeSpec("autopilot", {"autopilot.address": address}),)
 
 
 def graph_module(name: str) -> Any:

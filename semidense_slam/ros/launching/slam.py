@@ -4,7 +4,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from semidense_slam.parameters import parameter
-from semidense_slam.ros.launching.plan import BEHIND_RECTIFY, CommonArguments, Graph, NodeSpec, back_end
+from semidense_slam.ros.launching.plan import (
+    BEHIND_RECTIFY,
+    CommonArguments,
+    Graph,
+    NodeSpec,
+    autopilot_nodes,
+    back_end,
+)
 from semidense_slam.ros.presets import PRESETS
 
 SHOWN_PARAMETERS = ("image_transport", "calib", "base_frame", "out", "map_path", "localize")
@@ -26,6 +33,7 @@ class Arguments(CommonArguments):
     right_info: str = parameter("", "Topic of the right CameraInfo, in place of `right/camera_info`.")
     raw: bool = parameter(False, "The images are not rectified: put a `rectify` node in front.")
     pose_graph: bool = parameter(True, "False leaves `pose_graph` to another computer.")
+    autopilot: str = parameter("", "Serial port or UDP address of PX4 or ArduPilot; starts `autopilot`.")
 
 
 def describe(arguments: Arguments, parameters: dict[str, Any]) -> Graph:
@@ -49,7 +57,7 @@ def describe(arguments: Arguments, parameters: dict[str, Any]) -> Graph:
             NodeSpec("rectify", remappings=inputs | between),
             NodeSpec("feature_odometry", BEHIND_RECTIFY, between),
         ]
-    nodes = [*front, *back_end(arguments.pose_graph)[1:]]
+    nodes = [*front, *back_end(arguments.pose_graph)[1:], *autopilot_nodes(arguments.autopilot, parameters)]
     if preset and "base_frame" not in parameters:
         nodes = [
             replace(node, parameters={**node.parameters, "base_frame": preset.root_frame}) for node in nodes
