@@ -28,7 +28,7 @@ class Link:
         self._is_open = False
         self._failure: str | None = None
         self._started_at = time.monotonic()
-        self._heard_at = self._failed_at = self._dropped_at = -math.inf
+        self._opened_at = self._heard_at = self._failed_at = self._dropped_at = -math.inf
 
     @property
     def connected(self) -> bool:
@@ -53,8 +53,11 @@ class Link:
         if not self._is_open and time.monotonic() - self._failed_at < _RETRY_S:
             time.sleep(timeout_s)
             return []
+        if not self.connected and time.monotonic() - self._opened_at > _SILENCE_S:
+            self.close()  # a port can die without an error, and its name lead to another
         try:
             if not self._is_open:
+                self._opened_at = time.monotonic()
                 self._port.open()
                 self._is_open, self._failure, self._codec = True, None, self._new_codec()
             data = self._port.read(timeout_s)

@@ -6,6 +6,7 @@ pymavlink's own hide write errors, and wait on a full serial port while the pose
 import os
 import select
 import socket
+import termios
 from typing import Any
 
 import serial
@@ -24,7 +25,7 @@ class SerialPort:
     def open(self) -> None:
         try:
             self._serial = serial.Serial(self._address.device, self._address.baud, timeout=0, exclusive=True)
-        except ValueError as error:  # a rate that the hardware lacks
+        except (ValueError, termios.error) as error:  # a rate that the hardware lacks, or a pulled plug
             raise OSError(str(error)) from error
 
     def close(self) -> None:

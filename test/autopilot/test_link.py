@@ -1,6 +1,7 @@
 import contextlib
 import os
 import socket
+from types import SimpleNamespace
 
 import pytest
 from pymavlink.dialects.v20 import common as mavlink
@@ -74,6 +75,23 @@ def test_a_listening_link_answers_its_own_autopilot_only():
         link.send(messages.heartbeat(True))
         (answer,) = mavlink.MAVLink(None).parse_buffer(ours.recv(1000))
         assert (answer.get_srcSystem(), answer.get_srcComponent()) == (7, 197)
+
+
+def test_a_silent_link_is_reopened_from_the_same_port(monkeypatch):
+    now = SimpleNamespace(seconds=0)
+    monkeypatch.setattr("semidense_slam.autopilot.link.time", SimpleNamespace(monotonic=lambda: now.seconds))
+    with (
+        udp_socket() as peer,
+        contextlib.closing(Link(f"udpout:127.0.0.1:{peer.getsockname()[1]}", 0)) as link,
+    ):
+        sockets, senders = [], set()
+        for now.seconds in (0, 2, 4):
+            link.receive(0)
+            link.send(messages.heartbeat(True))
+            sockets.append(link._port._socket)
+            senders.add(peer.recvfrom(1000)[1])
+        assert sockets[0] is sockets[1] is not sockets[2] and len(senders) == 1
+        assert "No autopilot is heard" in link.problem
 
 
 def test_a_missing_port_is_named_and_a_full_one_drops_rather_than_waits(tmp_path):
