@@ -30,6 +30,7 @@ latter). One file serves all nodes and `run`; see the examples in [config/](../c
 NODE_TITLES = {
     "InputSettings": "Image input",
     "FrameSettings": "Frames and TF",
+    "ObstacleSettings": "Obstacles",
     "MapSettings": "Map",
     "DatasetSettings": "Dataset and calibration",
     "PlayerSettings": "Replay",

@@ -77,6 +77,7 @@ def load_kernels() -> None:
     """Of the processes that start together, one compiles and the others wait for its cache."""
     from semidense_slam import StereoRig, warmup
     from semidense_slam.geometry.calibration import StereoCalibration
+    from semidense_slam.obstacles.depth_camera import DepthCamera
     from semidense_slam.rectify.rectifier import StereoRectifier
 
     with open(warmup.__file__) as lock:
@@ -88,6 +89,7 @@ def load_kernels() -> None:
 
         warmup.warm_up(before_compiling)
         StereoRectifier(StereoCalibration.from_rig(StereoRig(100, 100, 80, 48, 0.1, 160, 96))).warm_up()
+        DepthCamera.warm_up()
 
 
 def use_dds_profile() -> None:

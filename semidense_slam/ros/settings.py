@@ -27,6 +27,7 @@ GROUPS = (
     "semidense_slam.config:Config",
     f"{__name__}:InputSettings",
     f"{__name__}:FrameSettings",
+    f"{__name__}:ObstacleSettings",
     f"{__name__}:MapSettings",
     f"{__name__}:DatasetSettings",
     f"{__name__}:PlayerSettings",
@@ -66,6 +67,14 @@ class FrameSettings(ParameterGroup):
     publish_odom_to_base_tf: bool = parameter(
         True, "Broadcast `odom_frame` → `base_frame`. When false, the correction applies to the one on TF."
     )
+
+
+@dataclass(frozen=True)
+class ObstacleSettings(ParameterGroup):
+    obstacle_rate_hz: float = parameter(
+        12.0, "Least rate of `obstacles` and the depth images; frames beyond it are skipped.", 0.1, 1000.0
+    )
+    obstacle_max_range_m: float = parameter(20.0, "Farthest point in `obstacles`.", 0.1, 1000.0)
 
 
 @dataclass(frozen=True)

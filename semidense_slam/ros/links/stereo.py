@@ -95,6 +95,7 @@ class StereoInput:
     """Calls `on_pair(frame, cameras)` on a thread of its own, with grey images of 8 or 16 bits.
 
     Without `needs_info` a pair does not wait for CameraInfo, and `cameras` may hold only the images' frames.
+    While `wanted()` is false, no image travels.
     """
 
     def __init__(
@@ -105,7 +106,9 @@ class StereoInput:
         on_pair: Callable[[StereoFrame, Cameras], None],
         prefix: str = "",
         needs_info: bool = True,
+        wanted: Callable[[], bool] = lambda: True,
     ) -> None:
+        self._wanted = wanted
         self._node, self._on_pair, self._needs_info = node, on_pair, needs_info
         self._worker = node.start_worker(f"{prefix}images", self._work, QUEUE_DEPTH)
         self._pairer: StereoPairer[Any] = StereoPairer(round(settings.sync_tolerance_ms * 1e6))
@@ -124,7 +127,7 @@ class StereoInput:
         self._image_at = [time.monotonic()] * 2
         self._pair_at = time.monotonic()
         node.links.append(self)
-        if not receive_locally(node, _topics(prefix, _TOPICS[kind][0])[0], self._worker.put):
+        if not receive_locally(node, _topics(prefix, _TOPICS[kind][0])[0], self._on_local_pair):
             self._subscribe(settings, kind)
 
     @property
@@ -164,6 +167,12 @@ class StereoInput:
                 topic, on_mask = f"{self._prefix}{name}/mask", partial(self._on_mask, side)
                 self._mask_topics.append(node.create_subscription(Image, topic, on_mask, LATCHED).topic_name)
         node.every(0.25, self._watch)
+        for subscription in (*self._images, *self._info_inputs):
+            subscription.pause(not self._wanted())
+
+    def _on_local_pair(self, frame: StereoFrame, cameras: Cameras) -> None:
+        if self._wanted():
+            self._worker.put(frame, cameras)
 
     def _on_image(self, side: int, message: Any) -> None:
         now = time.monotonic()
@@ -227,8 +236,14 @@ class StereoInput:
         self._on_pair(pair, cameras)
 
     def _watch(self) -> None:
+        is_paused = not self._wanted()
         for subscription in (*self._images, *self._info_inputs):
-            subscription.adapt()
+            subscription.pause(is_paused)
+            if not is_paused:
+                subscription.adapt()
+        if is_paused:
+            self._pair_at = time.monotonic()
+            self._image_at = [self._pair_at] * 2
         self._release()
         now = time.monotonic()
         silent = [side for side in (0, 1) if now - self._image_at[side] > PATIENCE_S]

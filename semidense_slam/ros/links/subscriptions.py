@@ -48,6 +48,15 @@ class AdaptiveSubscription:
     def publishers(self) -> list[Any]:
         return self._node.get_publishers_info_by_topic(self._name)
 
+    def pause(self, is_paused: bool) -> None:
+        """While paused there is no subscription, so the publisher sends nothing."""
+        if is_paused:
+            for subscription in filter(None, (self._subscription, self._retiring)):
+                self._node.destroy_subscription(subscription)
+            self._subscription = self._retiring = None
+        elif self._subscription is None:
+            self._subscription = self._subscribe()
+
     def adapt(self) -> None:
         """Call a few times a second."""
         if self._retiring and time.monotonic() - self._changed_at > _OVERLAP_S:

@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from semidense_slam.ros.messages.keyframe_topics import CANDIDATES, FRAMES, Enve
 from semidense_slam.ros.messages.odometry_message import odometry_message
 from semidense_slam.ros.meters import Stopwatch
 from semidense_slam.ros.node import PATIENCE_S, SlamNode
+from semidense_slam.ros.nodes.obstacles import ObstacleTopics, Sight
 from semidense_slam.ros.settings import FrameSettings, InputSettings
 from semidense_slam.values import StereoFrame, TrackedFrame
 
@@ -48,13 +50,16 @@ class FeatureOdometryNode(SlamNode):
         self._rig: StereoRig | None = None
         self._previous: TrackedFrame | None = None
         self._counts = {"keyframes": 0, "lost_frames": 0, "restarts": 0}
-        StereoInput(self, self.declare(InputSettings()), "rect", self._on_pair)
+        inputs, base_frame = self.declare(InputSettings()), self._names.base_frame
+        find_mount = partial(self._mount.listener.lookup, base_frame)
+        self._obstacles = ObstacleTopics(self, inputs, self._config.rectify.bit_depth, base_frame, find_mount)
+        StereoInput(self, inputs, "rect", self._on_pair)
 
     def status(self) -> dict[str, Any]:
         frame = self._previous
         state = "waiting" if frame is None else "tracking" if frame.tracked else "lost"
         values = {"state": state, "inliers": frame.inliers if frame else 0}
-        return values | self._counts | {"tracking_ms": self._stopwatch.recent_ms}
+        return values | self._counts | {"tracking_ms": self._stopwatch.recent_ms} | self._obstacles.status()
 
     def _on_pair(self, pair: StereoFrame, cameras: Cameras) -> None:
         if cameras is not self._cameras:
@@ -88,6 +93,7 @@ class FeatureOdometryNode(SlamNode):
         self._frames.send(frame, envelope)
         if candidate:
             self._candidates.send(candidate, self._rig, envelope)
+        self._obstacles.offer(Sight(pair, self._rig, cameras.frames[0], T_base_cam))
         self._previous = frame
         self._counts["keyframes"] += candidate is not None
         self._counts["lost_frames"] += not frame.tracked
@@ -119,7 +125,7 @@ class _Mount:
 
     def __init__(self, node: SlamNode, base_frame: str) -> None:
         self._node, self._base_frame = node, base_frame
-        self._listener = transforms.Listener(node)
+        self.listener = transforms.Listener(node)
         self._asked: tuple[str, int] | None = None
         self._first_asked_at: float | None = None
         self._T_base_optical: Pose | None = None
@@ -127,9 +133,9 @@ class _Mount:
 
     def find(self, camera_frame: str) -> Pose:
         self._first_asked_at = self._first_asked_at or time.monotonic()
-        if self._asked != (camera_frame, self._listener.revision):
-            self._asked = camera_frame, self._listener.revision
-            self._T_base_optical = self._listener.lookup(self._base_frame, camera_frame)
+        if self._asked != (camera_frame, self.listener.revision):
+            self._asked = camera_frame, self.listener.revision
+            self._T_base_optical = self.listener.lookup(self._base_frame, camera_frame)
             ends = f"from '{self._base_frame}' to '{camera_frame}'"
             if self._T_base_optical is None:
                 self._node.say_once(f"TF has no transform {ends}: assuming a camera that looks forward.")
@@ -139,4 +145,4 @@ class _Mount:
 
     def _stop_searching(self) -> None:
         if self._first_asked_at and time.monotonic() - self._first_asked_at > PATIENCE_S:
-            self._listener.ignore_moving_frames()
+            self.listener.ignore_moving_frames()
