@@ -39,15 +39,16 @@ RODS = {  # diameter, distance and lean
 }
 REAL = {"MH_01": "euroc/MH_01_easy", "V1_01": "euroc/V1_01_easy_sparse", "KITTI 06": "kitti/sequences/06"}
 
-METHOD = f"""`python benchmarks/obstacles.py`, seeds {{seeds}}, {FRAMES_A_FLIGHT} frames a flight, on {{hardware}}.
+METHOD = """`python benchmarks/obstacles.py`, seeds {seeds}, about 15 frames a flight, on {hardware}.
 
-- A cell is {CELL_DEG}° of azimuth by {CELL_DEG}° of elevation. It holds a surface if a tenth of it is within
-  {RANGE_M:g} m, textured (2 grey levels a pixel along the rows) and seen by both cameras.
+- A cell is 5° of azimuth by 5° of elevation. It holds a surface if a tenth of it is within 5 m, textured
+  (2 grey levels a pixel along the rows) and seen by both cameras.
 - It is right if its nearest point of `obstacles` is at most 10 % beyond the nearest such surface, and at most
-  10 % before the nearest of any kind. It is false if that point is within {RANGE_M:g} m and further before it.
-- A rod is plain grey, before the furnished room. It is cut into pieces of 2.5°, and a piece shows if a point lies
-  within 1° and 10 % of its range.
-- `StereoSGBM` has its default five paths, blocks of 5 and the same disparities. Times are one thread's CPU time."""
+  10 % before the nearest of any kind. It is false if that point is within 5 m and further before it.
+- A rod is plain grey, before the furnished room. It is cut into pieces of 2.5°, and a piece shows if a point
+  lies within 1° and 10 % of its range.
+- `StereoSGBM` has its default five paths, blocks of 5 and the same disparities. Times are CPU time.
+- The plate's times count from the last frame before the change to the cloud's arrival."""
 
 
 def percent(share: float, digits: int = 1) -> str:
@@ -130,7 +131,9 @@ def sgbm_of(camera: DepthCamera) -> Callable[[Image, Image], Array]:
 
 
 def sgbm(count: int, left: Image, right: Image) -> Array:
-    return cv2.StereoSGBM.create(0, count, 5, 200, 800, 1, 0, 10, 100, 2).compute(left, right) / np.float32(16)
+    return cv2.StereoSGBM.create(0, count, 5, 200, 800, 1, 0, 10, 100, 2).compute(left, right) / np.float32(
+        16
+    )
 
 
 def timed(function: Callable[[Image, Image], Array], frame: StereoFrame) -> tuple[Array, float]:
@@ -163,7 +166,9 @@ def near_pair(picture: Path | None) -> str:
     rig, frame = rectifier.rig, rectifier.rectify(StereoFrame(0, *images))
     depth = DepthCamera(rig).depth(frame.left, frame.right).repeat(2, 0).repeat(2, 1)
     # A border on the left lets SGBM search there too.
-    padded = (cv2.copyMakeBorder(image, 0, 0, 256, 0, cv2.BORDER_CONSTANT) for image in (frame.left, frame.right))
+    padded = (
+        cv2.copyMakeBorder(image, 0, 0, 256, 0, cv2.BORDER_CONSTANT) for image in (frame.left, frame.right)
+    )
     disparities = rig.focal_baseline / depth, sgbm(256, *padded)[:, 256:]
     parts = {  # outlines of what both cameras see, and the disparities that it has
         "The plank's edge": ([(290, 262), (660, 176), (660, 186), (290, 300)], 110, 290),
@@ -173,13 +178,23 @@ def near_pair(picture: Path | None) -> str:
     rows = []
     for name, (outline, least, most) in parts.items():
         inside = cv2.fillPoly(np.zeros(rig.shape, np.uint8), [np.array(outline)], (1,)) > 0
-        rows.append([name, *(percent(np.mean((each[inside] > least) & (each[inside] < most)), 0) for each in disparities)])
+        rows.append(
+            [
+                name,
+                *(
+                    percent(np.mean((each[inside] > least) & (each[inside] < most)), 0)
+                    for each in disparities
+                ),
+            ]
+        )
     if picture:
         views = [cv2.cvtColor(frame.left, cv2.COLOR_GRAY2BGR)]
         cv2.polylines(views[0], [np.array(outline) for outline, _, _ in parts.values()], True, (0, 0, 255))
         for each in disparities:
             shade = 255 * np.sqrt(np.nan_to_num(each).clip(0, 450) / 450)
-            views.append(cv2.applyColorMap(shade.astype(np.uint8), cv2.COLORMAP_TURBO) * (each > 0)[..., None])
+            views.append(
+                cv2.applyColorMap(shade.astype(np.uint8), cv2.COLORMAP_TURBO) * (each > 0)[..., None]
+            )
         views[1][depth == -np.inf] = 255
         cv2.imwrite(str(picture), np.hstack(views))
     return table(["`near_pair`: share with a plausible depth", "Here", "`StereoSGBM`, 256 disparities"], rows)
@@ -188,7 +203,9 @@ def near_pair(picture: Path | None) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     sequences.add_selection(parser, FLIGHTS)
-    parser.add_argument("--picture", type=Path, help="write near_pair beside its depth and SGBM's to this PNG")
+    parser.add_argument(
+        "--picture", type=Path, help="write near_pair beside its depth and SGBM's to this PNG"
+    )
     parser.add_argument("--no-nodes", action="store_true", help="leave out what needs ROS")
     args = parser.parse_args()
     cv2.setNumThreads(0)
@@ -199,8 +216,12 @@ def main() -> None:
             ["Flight", "Cells that hold a surface", "Right", "False, of all cells"],
             [flight_row(name, args.seeds) for name in args.names],
         ),
-        table(["On the EuRoC rig", "Found", "Share of its length"], [rod_row(name, args.seeds) for name in RODS]),
-        table([*real_header, "Frames with a too-near area", "Time ÷ SGBM's"], [real_row(name) for name in REAL]),
+        table(
+            ["On the EuRoC rig", "Found", "Share of its length"], [rod_row(name, args.seeds) for name in RODS]
+        ),
+        table(
+            [*real_header, "Frames with a too-near area", "Time ÷ SGBM's"], [real_row(name) for name in REAL]
+        ),
         near_pair(args.picture),
     ]
     if not args.no_nodes:

@@ -1,4 +1,4 @@
-"""The part of obstacles.py that runs the `slam` graph: this process is a hovering camera, and the subscriber."""
+"""The part of obstacles.py that runs the `slam` graph: this process is camera and subscriber."""
 
 import itertools
 import os
@@ -35,7 +35,9 @@ class Hover(SlamNode):
         super().__init__("camera")
         scene = make_scene(scene_name, seed, 4, rectified=True, moving_object=False)
         scene = replace(scene, poses=scene.poses[[0] * 4], twists_per_s=np.zeros((4, 6)))
-        self._views = [itertools.cycle(list(each)) for each in (scene, with_plate(scene, distance_m, distance_m / 2))]
+        self._views = [
+            itertools.cycle(list(each)) for each in (scene, with_plate(scene, distance_m, distance_m / 2))
+        ]
         self.rate_hz, self._distance_m = scene.cameras.rate_hz, distance_m
         self._stamps_ns = itertools.count(10**9, round(1e9 / self.rate_hz))
         self._cameras, self._output = Cameras.from_rig(scene.rig), StereoOutput(self, "rect")
@@ -48,7 +50,9 @@ class Hover(SlamNode):
 
     def on_cloud(self, message: PointCloud2) -> None:
         ahead = np.frombuffer(message.data, np.float32)[::3]
-        self.clouds.append((time.monotonic(), np.sum(abs(ahead / self._distance_m - 1) < 0.1) >= _PLATE_POINTS))
+        self.clouds.append(
+            (time.monotonic(), np.sum(abs(ahead / self._distance_m - 1) < 0.1) >= _PLATE_POINTS)
+        )
 
     def film(self, duration_s: float, plate: bool = False) -> list[float]:
         """The latencies of `odom`, in ms. It returns when the next frame is due."""
@@ -58,7 +62,9 @@ class Hover(SlamNode):
             sent_at[frame.stamp_ns] = time.monotonic()
             self._output.publish(frame, self._cameras)
             time.sleep(max(start + count / self.rate_hz - time.monotonic(), 0))
-        return [(self.answered_at[stamp] - at) * 1e3 for stamp, at in sent_at.items() if stamp in self.answered_at]
+        return [
+            (self.answered_at[stamp] - at) * 1e3 for stamp, at in sent_at.items() if stamp in self.answered_at
+        ]
 
     def reaction_s(self, plate: bool, duration_s: float) -> float:
         """From the last frame without the change, which may come right after it, to the cloud that has it."""

@@ -1,4 +1,4 @@
-"""From the cameras to the map. SLAM runs on the first pair; further ones are rectified for other nodes."""
+"""From the cameras to the map. SLAM runs on the first pair; further ones add to `obstacles`."""
 
 from dataclasses import dataclass
 from typing import Any

@@ -15,7 +15,7 @@ _FLAT = 14  # stands for no gradient; the eight differences of a cell fit a byte
 
 
 @inline
-def _compressed(gradient: Array, scale: int) -> Array:
+def _compressed(gradient: Array, scale: np.int16) -> Array:
     """Steep for faint texture and level for strong edges, so that neither exposure nor one edge decides."""
     scaled = simd.minimum(simd.maximum(gradient, -255), 255) * scale
     faint = simd.minimum(simd.maximum((scaled + 32) >> 6, -7), 7)
@@ -44,7 +44,7 @@ def gradients(image: Image, valid: Image, gain: float, shear: int) -> Image:
 
 
 def volume_memory(height: int, width: int) -> Array:
-    """Room for an image's volume, from a cache line on. Fresh memory would cost page faults with every pair."""
+    """Room for an image's volume, from a cache line on. Fresh memory for each pair costs page faults."""
     memory = np.empty(((height // CELL) * (width // CELL) + 1) * LABELS, np.uint8)
     return memory[-memory.ctypes.data % LABELS :]
 

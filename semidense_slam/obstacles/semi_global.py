@@ -1,7 +1,7 @@
 """Semi-global matching (Hirschmüller 2008) along eight paths.
 
-With a `shear`, the surface that costs no penalty is not upright, but comes that many pixels of disparity nearer
-with each row, as a floor does. A floor's shear is the baseline over the camera's height.
+With a `shear`, the surface that costs no penalty is not upright, but comes that many pixels of disparity
+nearer with each row, as a floor does. A floor's shear is the baseline over the camera's height.
 """
 
 import numpy as np

@@ -1,7 +1,7 @@
 """Sub-pixel disparities, and the tests that keep smoothness from inventing a surface.
 
-A match's contrast is the share of the cost that it saves against its shifts by one or two pixels. It is near 0
-on a blank wall, along a horizontal edge, and for most wrong matches.
+A match's contrast is the share of the cost that it saves against its shifts by one or two pixels. It is
+near 0 on a blank wall, along a horizontal edge, and for most wrong matches.
 """
 
 import numpy as np
@@ -30,7 +30,7 @@ def validated(costs: Array, labels: Array, left_valid: Image, right_valid: Image
 
 @inline
 def _window_costs(costs: Array, labels: Array, cell: int, label: int, shear: int) -> tuple[Array, int]:
-    """The costs from `label` - 2 on, summed over those of 3 × 3 cells that agree with it, and their number."""
+    """The costs from `label` - 2 on, summed over those of 3 × 3 cells that agree, and their number."""
     window, count = simd.splat(np.int16(0), 8), 0
     for down in range(-1, 2):
         first, expected = cell + down * labels.shape[1] - 1, label + down * shear * CELL
@@ -53,7 +53,9 @@ def _refine(
     for row in range(1, rows - 1):
         for column in range(2, columns - 2):
             label, y, x = labels[row, column], np.uint32(row * CELL), column * CELL
-            if not (0 <= label < x - 1 and left_valid[y, np.uint32(x)] and right_valid[y, np.uint32(x - label)]):
+            if not (
+                0 <= label < x - 1 and left_valid[y, np.uint32(x)] and right_valid[y, np.uint32(x - label)]
+            ):
                 continue
             window, count = _window_costs(costs, labels, row * columns + column, label, shear)
             before, cost, after = simd.lane(window, 1), simd.lane(window, 2), simd.lane(window, 3)
@@ -74,12 +76,12 @@ def _refine(
 
 
 @inline
-def _root(parents: Array, cell: int) -> int:
+def _root(parents: Array, cell: int) -> np.uint32:
     at = np.uint32(cell)
     while parents[at] != at:
         parents[at] = parents[parents[at]]
         at = parents[at]
-    return at  # type: ignore[return-value]
+    return at
 
 
 @kernel
@@ -110,9 +112,12 @@ def _drop_weak_surfaces(disparity: Array, evidence: Array, shear: int) -> None:
 
 @kernel
 def drop_hidden(disparity: Array) -> Image:
-    """Forget matches that a much nearer one hides from the right camera. Gives that camera's matched cells."""
+    """Forget matches that a much nearer one hides from the right camera. Gives its matched cells."""
     rows, columns = disparity.shape
-    matched, nearest = np.zeros((rows, columns), np.uint8), np.empty(columns + 2 * _HIDDEN_REACH + 1, np.float32)
+    matched, nearest = (
+        np.zeros((rows, columns), np.uint8),
+        np.empty(columns + 2 * _HIDDEN_REACH + 1, np.float32),
+    )
     for row in range(rows):
         for column in range(len(nearest)):
             nearest[column] = UNKNOWN
@@ -129,6 +134,9 @@ def drop_hidden(disparity: Array) -> Image:
             value = disparity[row, column]
             if value >= 0:
                 at = np.uint32(column - value / CELL)
-                if min(nearest[at], nearest[at + _HIDDEN_REACH], nearest[at + 2 * _HIDDEN_REACH]) > 1.3 * value + 8:
+                if (
+                    min(nearest[at], nearest[at + _HIDDEN_REACH], nearest[at + 2 * _HIDDEN_REACH])
+                    > 1.3 * value + 8
+                ):
                     disparity[row, column] = UNKNOWN
     return matched

@@ -17,7 +17,7 @@ def with_panel(scene: Scene, centre: ArrayLike, across: ArrayLike, up: ArrayLike
     world, sides = WorldBuilder(np.random.default_rng(scene.seed)), np.array([across, up], float)
     texel_m = float(np.linalg.norm(centre)) / 100  # about 4 pixels, wherever it is
     printed = Material(0.58, Layer(CLUTTER, texel_m, 0.8), Layer(GRAIN, texel_m / 2, 0.25))
-    world.panel(centre - sides.sum(axis=0) / 2, *sides, printed)
+    world.panel(centre - sides.sum(axis=0) / 2, sides[0], sides[1], printed)
     return replace(scene, faces=np.concatenate([scene.faces, moved(world.faces(), scene.poses[0])]))
 
 
@@ -27,7 +27,9 @@ def with_plate(scene: Scene, distance_m: float, side_m: float) -> Scene:
     return with_panel(scene, centre, (side_m, 0, 0), (0, -side_m, 0))
 
 
-def with_rod(scene: Scene, centre: ArrayLike, diameter_m: float, length_m: float, lean_deg: float = 0) -> Scene:
+def with_rod(
+    scene: Scene, centre: ArrayLike, diameter_m: float, length_m: float, lean_deg: float = 0
+) -> Scene:
     """A plain grey pole or cable, which leans from the vertical in the image plane."""
     world = WorldBuilder(np.random.default_rng(scene.seed))
     plain = Material(0.5, Layer(GRAIN, 0.02, 0.04), Layer(GRAIN, 0.004, 0.03))

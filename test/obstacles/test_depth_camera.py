@@ -38,7 +38,11 @@ def texture(shape, seed=0):
 
 def wall(width, height, disparity):
     image = texture((height, width + disparity))
-    return StereoRig(200, 200, width / 2, height / 2, 0.1, width, height), image[:, :width], image[:, disparity:]
+    return (
+        StereoRig(200, 200, width / 2, height / 2, 0.1, width, height),
+        image[:, :width],
+        image[:, disparity:],
+    )
 
 
 def test_a_room(room):

@@ -111,7 +111,9 @@ def test_a_second_pair_looks_left_and_goes_on_alone(bench, hover, wait_until, co
     film(lambda: node.has_problem("pair2/mount"))  # to guess one would put obstacles in the wrong place
     assert not any(len(near_points(cloud)) for cloud in clouds)
     T_base_side = se3.from_parts(se3.exp(np.array([0, 0, 0, 0, 0, np.pi / 2]))[:3, :3], np.array([0, 0.1, 0]))
-    link = standard.transform_message(T_base_side @ T_BASE_FORWARD_CAMERA, Header(frame_id="base_link"), "side")
+    link = standard.transform_message(
+        T_base_side @ T_BASE_FORWARD_CAMERA, Header(frame_id="base_link"), "side"
+    )
     bench.probe.create_publisher(TFMessage, "/tf_static", LATCHED).publish(TFMessage(transforms=[link]))
 
     def shows(front_too):

@@ -1,4 +1,4 @@
-"""`obstacles` and the depth images, made beside odometry, in whose process the first pair's images already are."""
+"""`obstacles` and the depth images, made beside odometry, whose process already has the images."""
 
 import threading
 import time
@@ -69,7 +69,10 @@ class ObstacleTopics:
         self._offer(self._pairs[0], sight)
 
     def status(self) -> dict[str, Any]:
-        return {"obstacles_hz": self._rate.update(self._worker.done), "obstacles_ms": self._stopwatch.recent_ms}
+        return {
+            "obstacles_hz": self._rate.update(self._worker.done),
+            "obstacles_ms": self._stopwatch.recent_ms,
+        }
 
     def _is_wanted(self, pair: "_Pair") -> bool:
         return self._cloud.get_subscription_count() > 0 or pair.is_watched
