@@ -18,7 +18,7 @@ from semidense_slam.obstacles.validation import validated
 MAX_DISPARITY_OF_WIDTH = 0.6
 _REACH = LABELS - 4  # the largest disparity that a level is trusted to find
 _MIN_SIDE_PX = 20
-_SHEARS, _FIRST_SHEARED_LEVEL = (1, 2), 2  # steep floors are near, so the coarse levels suffice
+_MAX_SHEAR = 2  # a level tries shears up to its number: a steeper floor is nearer
 _CONTRAST, _MAX_GAIN = 12.0, 2.0  # what each image is scaled to, and how far at most
 _MIN_COARSE_PX = 8  # smaller disparities from the level above are too rough to fill gaps with
 _RIM = np.ones((5, 5), np.uint8)  # what the level above adds around a near object
@@ -26,7 +26,7 @@ _RIM = np.ones((5, 5), np.uint8)  # what the level above adds around a near obje
 
 class Matches(NamedTuple):
     disparity: Array  # float32, in the level's pixels, of each cell of its left image
-    costs: Array  # of the upright search
+    costs: Array  # of the upright search; only those of the coarsest level last
 
 
 class CoarseToFine:
@@ -62,10 +62,10 @@ class CoarseToFine:
             return Matches(validated(costs, labels, left_valid, right_valid, shear), costs)
 
         upright = search(0)
-        if level >= min(_FIRST_SHEARED_LEVEL, len(self._valid) - 1):
+        if level == len(self._valid) - 1:
             upright = upright._replace(costs=upright.costs.copy())  # the next search overwrites them
-            for shear in _SHEARS:
-                np.copyto(upright.disparity, search(shear).disparity, where=upright.disparity < 0)
+        for shear in range(1, min(level, _MAX_SHEAR) + 1):
+            np.copyto(upright.disparity, search(shear).disparity, where=upright.disparity < 0)
         return upright
 
 

@@ -24,11 +24,14 @@ def too_near(explained: Image, coarsest: Matches) -> Array:
     matched = cv2.resize(explained * np.uint8(255), (columns, rows), interpolation=cv2.INTER_AREA)
     matched[coarsest.disparity >= 0] = 255  # also what is too blurred or too far to count in the result
     suspects = (cv2.blur(matched, _WINDOW) < 255 * _MAX_MATCHED).astype(np.uint8)
-    if _seeds(suspects).any():
+    seeds = _seeds(suspects)
+    if seeds.any():
         outside = np.arange(labels) > CELL * np.arange(columns)[:, None]
-        suspects &= np.where(outside, 255, cv2.blur(coarsest.costs, _WINDOW)).min(axis=2) > _MIN_COST
-    if not (seeds := _seeds(suspects)).any():
+        least_costs = np.where(outside, 255, cv2.blur(coarsest.costs, _WINDOW)).min(axis=2)
+        seeds = _seeds(suspects & (least_costs > _MIN_COST))
+    if not seeds.any():
         return np.zeros(explained.shape, bool)
+    # The blank parts of the same thing belong to it.
     _, regions = cv2.connectedComponents(suspects)
     patches = cv2.dilate(np.isin(regions, regions[seeds]).astype(np.uint8), np.ones(_WINDOW, np.uint8))
     return cv2.resize(patches, explained.shape[::-1], interpolation=cv2.INTER_NEAREST) > 0
