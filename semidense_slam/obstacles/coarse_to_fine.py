@@ -46,7 +46,7 @@ class CoarseToFine:
         coarsest = self._match_level(len(pairs) - 1, *pairs[-1])
         disparity = coarsest.disparity
         for level in reversed(range(len(pairs) - 1)):
-            disparity = _merged(self._match_level(level, *pairs[level]).disparity, disparity)
+            disparity = _merged(self._match_level(level, *pairs[level]).disparity, disparity, level)
         return disparity, coarsest
 
     def _match_level(self, level: int, left: Image, right: Image) -> Matches:
@@ -79,12 +79,13 @@ def _halved(image: Image) -> Image:
     return cv2.resize(image[: 2 * height, : 2 * width], (width, height), interpolation=cv2.INTER_AREA)
 
 
-def _merged(fine: Array, coarse: Array) -> Array:
+def _merged(fine: Array, coarse: Array, level: int) -> Array:
     """Where the coarse level sees something beyond the fine one's reach, any fine match is a wrong one."""
     coarse = cv2.resize(coarse * 2, None, fx=2, fy=2, interpolation=cv2.INTER_NEAREST)
     missing_rows, missing_columns = fine.shape[0] - coarse.shape[0], fine.shape[1] - coarse.shape[1]
     coarse = cv2.copyMakeBorder(coarse, 0, missing_rows, 0, missing_columns, cv2.BORDER_REPLICATE)
     inner, gaps = cv2.erode(coarse, _RIM), fine < 0
     np.copyto(fine, inner, where=gaps & (inner > _MIN_COARSE_PX))
-    np.copyto(fine, coarse, where=(inner > _REACH) | (gaps & (coarse > _REACH)))
+    # What is too near for full size keeps its rim: trimming would thin a net, and push a steep floor away.
+    np.copyto(fine, coarse, where=(inner > _REACH) | (gaps & (coarse > _REACH / 2**level)))
     return fine

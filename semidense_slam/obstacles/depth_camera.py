@@ -12,7 +12,7 @@ from semidense_slam.obstacles.validation import drop_hidden
 
 _MIN_DISPARITY_PX = 1.0
 _BLOCK = 4  # depth pixels, each way, that share a point of the cloud
-_RANK = 3  # it is their third nearest: a line across the block counts, but no stray pixel
+_RANK = 4  # it is their fourth nearest: a line across the block counts, but no stray pixel
 
 
 class DepthCamera:

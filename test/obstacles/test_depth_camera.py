@@ -130,7 +130,7 @@ def test_the_cloud_keeps_a_line_but_no_stray_pixel_and_ends_at_its_range():
     depth[:8, :8], depth[1, 1], depth[4:8, 6] = 5, 1, 2
     points = camera.points(depth, 10)
     assert sorted(points[:, 2]) == [2, 5, 5, 5]
-    assert camera.points(depth, 4) == pytest.approx(np.array([[-0.2, -0.2, 2]]))
+    assert camera.points(depth, 4) == pytest.approx(np.array([[-0.2, -0.18, 2]]))
 
 
 @pytest.mark.parametrize(("width", "height"), [(32, 32), (107, 41), (333, 47), (161, 243), (901, 83)])
