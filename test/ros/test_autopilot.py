@@ -192,6 +192,13 @@ def test_forward_right_up_and_a_right_turn_arrive_with_their_signs(bench, world,
         camera.play([frame])
         if index % LEG == 2:
             rests.append(world.poses())
+        if (
+            index == 2 and mount == "sideways"
+        ):  # to the wall on the left, 1.7 m away, or to furniture before it
+            for peer in world.peers:
+                distances = wait_until(lambda peer=peer: peer.of_type("OBSTACLE_DISTANCE"))[-1].distances
+                assert 50 < min(distances[50:59]) <= distances[54] < 180
+                assert set(distances[:40] + distances[68:]) == {65535}
     px4, ardupilot = zip(*rests, strict=True)
     ahead = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (1, 1, -1), (1, 1, -1)]
     eastwards = [(0, 0, 0), (0, 1, 0), (-1, 1, 0), (-1, 1, -1), (-1, 1, -1)]
