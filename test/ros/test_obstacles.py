@@ -1,4 +1,6 @@
 from dataclasses import replace
+from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,6 +15,7 @@ from semidense_slam.ros.links.subscriptions import LATCHED
 from semidense_slam.ros.links.transforms import T_BASE_FORWARD_CAMERA, TFMessage
 from semidense_slam.ros.messages import standard
 from semidense_slam.ros.node import SlamNode
+from semidense_slam.ros.nodes import obstacles
 from semidense_slam.ros.nodes.feature_odometry import FeatureOdometryNode
 from semidense_slam.simulation.props import with_plate
 from semidense_slam.simulation.scenes import make_scene
@@ -85,7 +88,7 @@ def test_frames_are_skipped_down_to_the_least_rate_and_time_may_jump_back(bench,
 def test_a_second_pair_looks_left_and_goes_on_alone(bench, hover, wait_until, composed):
     rig, room, plate = hover
     if composed:
-        output = StereoOutput(bench.start(lambda **options: SlamNode("rectify", **options)), "rect", "pair2/")
+        output = StereoOutput(bench.start(partial(SlamNode, "rectify")), "rect", "pair2/")
         cameras = Cameras.from_rig(rig, ("side", "side"))
     else:
         side = bench.camera(rig, prefix="/pair2/")
@@ -128,3 +131,21 @@ def test_a_second_pair_looks_left_and_goes_on_alone(bench, hover, wait_until, co
     images = bench.listen(Image, "/pair2/depth/image_rect")
     assert film(lambda: images)[0].header.frame_id == "side"
     assert bench.probe.count_subscribers("/pair2/left/image_rect") == 0 or not composed
+
+
+def test_pairs_are_joined_by_stamp_when_odometry_lags(bench, hover, wait_until, monkeypatch):
+    rig, room, plate = hover
+    monkeypatch.setattr(obstacles, "time", SimpleNamespace(monotonic=lambda: 0.0))  # no pair falls silent
+    output = StereoOutput(bench.start(partial(SlamNode, "rectify")), "rect", "pair2/")
+    cameras = Cameras.from_rig(rig, ("base_link", "base_link"))
+    node = bench.start(FeatureOdometryNode)
+    front = bench.camera(rig).connect()
+    front.play([replace(room, stamp_ns=STEP_NS)])
+    wait_until(lambda: "pair2/pairs" in bench.status(NODE))
+    images = subscribe(bench, wait_until, node, Image, "/pair2/depth/image_rect")
+    for step in range(2, 9):
+        output.publish(replace(plate if step == 2 else room, stamp_ns=step * STEP_NS), cameras)
+    bench.status(NODE, lambda values: values["pair2/pairs"] == "7")
+    front.play([replace(room, stamp_ns=2 * STEP_NS)])
+    (image,) = wait_until(lambda: images)
+    assert stamp_ns(image) == 2 * STEP_NS and np.mean(np.frombuffer(image.data, np.float32) < 0.4) > 0.1

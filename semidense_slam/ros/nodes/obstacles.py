@@ -27,6 +27,7 @@ from semidense_slam.values import StereoFrame
 _FURTHER_PAIRS = ("pair2/", "pair3/")  # as `rectify` names their topics
 _QUEUE_DEPTH = 5
 _FRESH_S = 0.15  # a pair that lags or is silent for longer is left out
+_HISTORY = 12  # frames kept of each pair, since the first one comes through odometry's queue
 _POINT = np.dtype([(name, "f4") for name in "xyz"])
 
 
@@ -103,25 +104,35 @@ class ObstacleTopics:
         """The first pair that is sending sets the pace."""
         stamp_ns, now = sight.frame.stamp_ns, time.monotonic()
         with self._lock:
-            step_ns = stamp_ns - pair.sight.frame.stamp_ns if pair.sight else 0
-            pair.sight, pair.arrived_at = sight, now
-            leader = next(each for each in self._pairs if now - each.arrived_at < _FRESH_S)
-            if pair is not leader or not any(map(self._is_wanted, self._pairs)):
+            step_ns = 0 if pair.stamp_ns is None else stamp_ns - pair.stamp_ns
+            pair.stamp_ns, pair.arrived_at = stamp_ns, now
+            if step_ns < 0:
+                self._measured_ns = None
+                pair.sights = []
+            if not any(map(self._is_wanted, self._pairs)):
                 return
-            if self._measured_ns is not None and step_ns >= 0:
-                since_ns = stamp_ns - self._measured_ns
-                can_wait = since_ns + step_ns <= 1.01e9 / self._settings.obstacle_rate_hz
-                if -_FRESH_S * 1e9 < since_ns <= 0 or (since_ns > 0 and can_wait):
-                    return
+            pair.sights = [*pair.sights[1 - _HISTORY :], sight]
+            leader = next(each for each in self._pairs if now - each.arrived_at < _FRESH_S)
+            if pair is not leader or not self._is_due(stamp_ns, step_ns):
+                return
             self._measured_ns = stamp_ns
         self._worker.put(pair, sight)
+
+    def _is_due(self, stamp_ns: int, step_ns: int) -> bool:
+        """Whether to wait for the next frame would be too slow."""
+        if self._measured_ns is None:
+            return True
+        since_ns = stamp_ns - self._measured_ns
+        if since_ns <= 0:  # another pair has led: this one either catches up, or has a clock of its own
+            return since_ns < -(10**9)
+        return since_ns + step_ns > 1.01e9 / self._settings.obstacle_rate_hz
 
     def _measure(self, leader: "_Pair", leading: Sight) -> None:
         stamp_ns, clouds = leading.frame.stamp_ns, []
         with self._stopwatch:
             for pair in filter(self._is_wanted, self._pairs):
-                sight = leading if pair is leader else pair.sight
-                if sight and self._is_current(pair, sight, stamp_ns):
+                sight = leading if pair is leader else self._sight_at(pair, stamp_ns)
+                if sight:
                     depth = pair.measure(sight)
                     if self._cloud.get_subscription_count() and self._is_mounted(pair, sight):
                         assert pair.camera and sight.T_base_cam is not None
@@ -131,15 +142,18 @@ class ObstacleTopics:
                 rows = np.ascontiguousarray(np.concatenate(clouds), np.float32).view(_POINT).ravel()
                 self._cloud.publish(standard.table_message(rows, standard.header(stamp_ns, self._base_frame)))
 
-    def _is_current(self, pair: "_Pair", sight: Sight, stamp_ns: int) -> bool:
-        is_current = abs(sight.frame.stamp_ns - stamp_ns) <= _FRESH_S * 1e9
-        if not is_current and time.monotonic() - pair.arrived_at < _FRESH_S and pair.prefix:
+    def _sight_at(self, pair: "_Pair", stamp_ns: int) -> Sight | None:
+        sights = pair.sights
+        nearest = min(sights, key=lambda sight: abs(sight.frame.stamp_ns - stamp_ns), default=None)
+        if nearest and abs(nearest.frame.stamp_ns - stamp_ns) <= _FRESH_S * 1e9:
+            return nearest
+        if len(sights) == _HISTORY and time.monotonic() - pair.arrived_at < _FRESH_S:
             self._node.report_loss(
                 f"{pair.prefix}lag",
-                f"obstacles lacks {pair.prefix}: its stamps are over {_FRESH_S} s from the leading pair's. "
-                "Stamp all cameras by one clock.",
+                f"obstacles lacks {pair.prefix or 'the first pair'}: none of its stamps is within "
+                f"{_FRESH_S} s of the others'. Stamp all cameras by one clock, or lower the load.",
             )
-        return is_current
+        return None
 
     def _is_mounted(self, pair: "_Pair", sight: Sight) -> bool:
         problem = (
@@ -156,7 +170,8 @@ class _Pair:
 
     def __init__(self, node: SlamNode, prefix: str) -> None:
         self.prefix = prefix
-        self.sight: Sight | None = None
+        self.sights: list[Sight] = []  # replaced, never changed, since two threads use it
+        self.stamp_ns: int | None = None
         self.arrived_at = -np.inf
         self.cameras: Cameras | None = None
         self.camera: DepthCamera | None = None
