@@ -7,6 +7,7 @@ import pytest
 from semidense_slam.errors import SlamError
 from semidense_slam.geometry.rig import StereoRig
 from semidense_slam.obstacles.depth_camera import DepthCamera
+from semidense_slam.obstacles.validation import drop_hidden
 from semidense_slam.simulation.props import with_panel, with_plate, with_rod
 from semidense_slam.simulation.scenes import make_scene
 
@@ -82,12 +83,13 @@ def test_a_pole_and_a_cable_are_in_the_cloud(room, distance_m, diameter_m, lean_
     assert shown(room) == 0
 
 
-@pytest.mark.parametrize("distance_m", [0.04, 0.1])
+@pytest.mark.parametrize("distance_m", [0.04, 0.107])
 def test_too_near_is_never_far(room, distance_m):
-    """At 0.04 m the cameras share no view; at 0.1 m they share a strip, which matches."""
+    """At 0.04 m the cameras share no view; at 0.107 m they share a strip, which matches."""
     camera = DepthCamera(room.rig)
     depth, _ = look(with_plate(room, distance_m, 1))
     assert np.mean(depth == -np.inf) > 0.3 and not np.any(depth > 0.5)
+    assert not np.any(abs(depth) < camera.min_depth_m)
     points = camera.points(depth, 20)
     assert len(points) > 1000 and np.median(points[:, 2]) == pytest.approx(camera.min_depth_m)
 
@@ -96,6 +98,38 @@ def test_a_hand_over_one_lens_is_too_near(room):
     frame = room.frame(0)
     depth = DepthCamera(room.rig).depth(texture(room.rig.shape), frame.right)
     assert np.mean(depth == -np.inf) > 0.8 and not np.any(depth > 0)
+
+
+@pytest.mark.parametrize("side", ["left_mask", "right_mask"])
+def test_a_mask_on_one_camera_is_not_too_near(side):
+    rig, left, right = wall(320, 200, 6)
+    mask = np.ones(rig.shape, np.uint8)
+    mask[50:, 80:240] = 0
+    camera = DepthCamera(replace(rig, **{side: mask}))
+    depth = camera.depth(left, right)
+    assert np.isnan(depth[27:, 45:118]).all() and not np.any(depth < 2.5)
+    covered = camera.depth(left, texture(rig.shape, seed=1))
+    assert np.any(covered == -np.inf) and np.isnan(covered[25:, 40:120]).all() == (side == "left_mask")
+
+
+def test_a_near_mesh_is_not_taken_for_a_far_one():
+    """Its fine pattern repeats every 81 pixels, so at full size a disparity of 91 looks like one of 10."""
+    rng, size = np.random.default_rng(0), (200, 486)
+    shading = cv2.GaussianBlur(rng.normal(size=size), None, 6)
+    mesh = np.tile(rng.normal(0, 25, (200, 81)), 6)
+    image = (128 + mesh + 35 * shading / shading.std()).clip(0, 255).astype(np.uint8)
+    depth = DepthCamera(wall(380, 200, 0)[0]).depth(image[:, :380], image[:, 91:471])
+    assert is_near(depth[10:-10, 55:-10], 20 / 91).mean() > 0.9
+
+
+def test_what_the_right_camera_cannot_see_is_dropped():
+    disparity = np.full((1, 100), 4, np.float32)
+    disparity[0, 60:80] = 64  # in the right image, this hides the left one's cells 30 to 49
+    matched = drop_hidden(disparity)
+    assert (
+        (disparity[0, 34:46] < 0).all() and (disparity[0, 2:30] == 4).all() and (disparity[0, 50:] > 0).all()
+    )
+    assert matched[0, :58].all() and not matched[0, 58:78].any()
 
 
 def test_blank_and_striped_walls_are_unknown_and_the_horizon_is_infinite():
@@ -110,7 +144,7 @@ def test_blank_and_striped_walls_are_unknown_and_the_horizon_is_infinite():
 
 def test_unequal_exposure():
     rig, left, right = wall(320, 200, 20)
-    assert is_near(DepthCamera(rig).depth(left, right // 3), 1.0, 0.02).mean() > 0.8
+    assert is_near(DepthCamera(rig).depth(left, right // 6), 1.0, 0.02).mean() > 0.85
 
 
 @pytest.mark.parametrize("distance_m", [0.04, 0.3])

@@ -95,7 +95,7 @@ def test_a_second_pair_looks_left_and_goes_on_alone(bench, hover, wait_until, co
         side.cameras = Cameras.from_rig(rig, ("side", "side"))
     node = bench.start(FeatureOdometryNode)
     front = bench.camera(rig).connect()
-    wait_until(lambda: bench.probe.count_publishers("/pair2/depth/image_rect"))
+    bench.status(NODE, lambda values: "pair2/pairs" in values)
     wait_until(lambda: not bench.probe.count_subscribers("/pair2/left/image_rect"))
     clouds = bench.listen(PointCloud2, "/obstacles")
     steps = iter(range(1, 10**6))
