@@ -14,6 +14,8 @@ _MIN_DISPARITY_PX = 1.0
 _BLOCK = 4  # depth pixels, each way, that share a point of the cloud
 _RANK = 4  # it is their fourth nearest: a line across the block counts, but no stray pixel
 
+_NEIGHBOURS, _THIN = np.ones((3, 3), np.uint8), np.ones((5, 5), np.uint8)
+
 
 class DepthCamera:
     """No pair affects the next, but one thread must make all calls. `rig` is that of the depth image."""
@@ -48,30 +50,37 @@ class DepthCamera:
 
     def points(self, depth: Array, max_range_m: float) -> Array:
         """Thinned points (n, 3) in the rectified left camera. What is too near lies at `min_depth_m`."""
-        u, v, z = _nearest_of_blocks(depth, self.min_depth_m).T
-        points = self.rig.unproject(u, v, 1 / z)
+        inverse_depth = cv2.patchNaNs(1 / np.maximum(depth, np.float32(self.min_depth_m)), 0)
+        points = self.rig.unproject(*_nearest_of_blocks(_without_rims(inverse_depth)).T)
         return points[np.einsum("ij,ij->i", points, points) <= max_range_m**2]
 
 
+def _without_rims(inverse_depth: Array) -> Array:
+    """Matching widens a near object by about a pixel. Take that off, but not off thin ones."""
+    is_thin = cv2.morphologyEx(inverse_depth, cv2.MORPH_OPEN, _THIN) < 0.9 * inverse_depth
+    farthest = cv2.erode(inverse_depth, _NEIGHBOURS)
+    return np.where(is_thin | (farthest > 0.9 * inverse_depth), inverse_depth, farthest)
+
+
 @kernel
-def _nearest_of_blocks(depth: Array, min_depth_m: float) -> Array:
-    """Rows of u, v and depth."""
-    height, width = depth.shape
+def _nearest_of_blocks(inverse_depth: Array) -> Array:
+    """Rows of u, v and inverse depth, which is 0 where there is none."""
+    height, width = inverse_depth.shape
     chosen, count = np.empty(((height // _BLOCK + 1) * (width // _BLOCK + 1), 3), np.float32), 0
     values, places = np.empty(_RANK + 1, np.float32), np.empty(_RANK + 1, np.int64)
     for top in range(0, height, _BLOCK):
         for left in range(0, width, _BLOCK):
             for rank in range(_RANK):
-                values[rank] = np.inf
+                values[rank] = 0
             for v in range(top, min(top + _BLOCK, height)):
                 for u in range(left, min(left + _BLOCK, width)):
                     rank = _RANK
-                    while rank > 0 and depth[v, u] < values[rank - 1]:
+                    while rank > 0 and inverse_depth[v, u] > values[rank - 1]:
                         values[rank], places[rank] = values[rank - 1], places[rank - 1]
                         rank -= 1
-                    values[rank], places[rank] = depth[v, u], v * width + u
-            if values[_RANK - 1] < np.inf:
+                    values[rank], places[rank] = inverse_depth[v, u], v * width + u
+            if values[_RANK - 1] > 0:
                 chosen[count, 1], chosen[count, 0] = divmod(places[_RANK - 1], width)
-                chosen[count, 2] = max(values[_RANK - 1], min_depth_m)
+                chosen[count, 2] = values[_RANK - 1]
                 count += 1
     return chosen[:count]
