@@ -15,7 +15,7 @@ UNKNOWN = -1.0  # disparity
 _MIN_AGREEING = 3  # cells of 3 × 3: a line
 _NOISE_COST = 14  # that a window may save by chance
 # A weak match can be a pixel off. That is little of a large disparity, so the least contrast falls with it.
-_CONTRAST_TIMES_LABEL, _CONTRAST_OF_FAR, _CONTRAST_OF_NEAR = 5.0, 0.33, 0.03
+_CONTRAST_TIMES_LABEL, _CONTRAST_OF_FAR, _CONTRAST_OF_NEAR = 6.0, 0.36, 0.03
 _SURFACE_STEP_PX = 1.5
 _MIN_EVIDENCE, _MIN_SHEARED_EVIDENCE = 6.0, 9.0  # of a surface; a sharp match gives about 0.5
 _HIDDEN_REACH = 3  # cells, for the rim that matching adds to a near object

@@ -167,6 +167,13 @@ def test_the_cloud_keeps_a_line_but_no_stray_pixel_and_ends_at_its_range():
     assert camera.points(depth, 4) == pytest.approx(np.array([[-0.2, -0.18, 2]]))
 
 
+def test_the_cloud_leaves_out_a_wide_objects_rim():
+    camera = DepthCamera(StereoRig(200, 200, 32.5, 32.5, 0.1, 64, 64))
+    depth = np.full((32, 32), 5, np.float32)
+    depth[:, :9] = 2
+    assert np.sum(camera.points(depth, 10)[:, 2] == 2) == 16
+
+
 @pytest.mark.parametrize(("width", "height"), [(32, 32), (107, 41), (333, 47), (161, 243), (901, 83)])
 def test_odd_sizes(width, height):
     rig, left, right = wall(width, height, 6)
