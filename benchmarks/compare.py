@@ -151,7 +151,11 @@ def _run(
             cause = "a timeout"
         if result_path.exists():
             run |= json.loads(result_path.read_text())
-            return run | {"crashes": crashes, "ate_m": _error_m(run, sequence)}
+            return run | {
+                "crashes": crashes,
+                "ate_m": _error_m(run, sequence),
+                "live_ate_m": _error_m(run["live"], sequence),
+            }
         progress(f"{system} ended with {cause}")
     return run | {"crashes": 2, "untracked": len(sequence.frames)}
 

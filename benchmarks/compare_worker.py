@@ -39,8 +39,9 @@ class Ours:
     def _count(self, keyframe: Any) -> None:
         self._depth_pixels.append(int(np.count_nonzero(keyframe.depth.inverse_depth)))
 
-    def track(self, left: np.ndarray, right: np.ndarray, stamp_ns: int) -> bool:
-        return self._runner.track(self._frame(stamp_ns, left, right)).tracked
+    def track(self, left: np.ndarray, right: np.ndarray, stamp_ns: int) -> list[float] | None:
+        frame = self._runner.track(self._frame(stamp_ns, left, right))
+        return frame.T_odom_cam[:3, 3].tolist() if frame.tracked else None
 
     def settle(self) -> None:
         self._runner.__exit__(None)
@@ -52,7 +53,7 @@ class Ours:
             "positions": trajectory.poses[:, :3, 3].tolist(),
             "points": float(np.median(self._depth_pixels or [0])),
             # The call to the runner also holds the wait for a full queue, which only an unpaced file causes.
-            "tracking_ms": self._slam.timings_ms["tracking"],
+            "tracking_ms": list(self._slam.timings_ms["tracking"]),
         }
 
 
@@ -66,11 +67,12 @@ class OrbSlam3:
         self._ok = pyorbslam3.TrackingState.OK
         self._tracked: dict[int, int] = {}  # map points by stamp
 
-    def track(self, left: np.ndarray, right: np.ndarray, stamp_ns: int) -> bool:
+    def track(self, left: np.ndarray, right: np.ndarray, stamp_ns: int) -> list[float] | None:
         result = self._slam.track_stereo(left, right, stamp_ns / 1e9)
-        if result.state == self._ok:
-            self._tracked[stamp_ns] = result.num_tracked_points
-        return stamp_ns in self._tracked
+        if result.state != self._ok:
+            return None
+        self._tracked[stamp_ns] = result.num_tracked_points
+        return np.asarray(result.pose_wc)[:3, 3].tolist()
 
     def settle(self) -> None:
         """Its shutdown would cut a loop closure or a global adjustment short, so wait until it is idle."""
@@ -128,7 +130,7 @@ def measure(name: str, folder: Path) -> dict[str, Any]:
     job = json.loads((folder / "job.json").read_text())
     system = SYSTEMS[name](job, folder)
     shape, stamps_ns = (2, job["rig"]["height"], job["rig"]["width"]), job["stamps_ns"]
-    tracking_ms, tracked_ns, first_pose_s, reading_s = [], set(), None, 0.0
+    tracking_ms, live, first_pose_s, reading_s = [], {}, None, 0.0
     cpu_start_s = time.process_time()
     with (folder / "frames").open("rb") as frames:
         for stamp_ns, next_ns in zip(stamps_ns, stamps_ns[1:] + stamps_ns[-1:], strict=True):
@@ -136,8 +138,8 @@ def measure(name: str, folder: Path) -> dict[str, Any]:
             left, right = np.fromfile(frames, np.uint8, int(np.prod(shape))).reshape(shape)
             reading_s += time.thread_time()
             start_s = time.perf_counter()
-            if system.track(left, right, stamp_ns):
-                tracked_ns.add(stamp_ns)
+            if position := system.track(left, right, stamp_ns):
+                live[stamp_ns] = position
                 first_pose_s = first_pose_s or time.time() - job["started_s"]
             tracking_ms.append(1e3 * (time.perf_counter() - start_s))
             if job["paced"]:  # as in ORB-SLAM3's examples: a slow frame delays the next, and none is dropped
@@ -145,9 +147,11 @@ def measure(name: str, folder: Path) -> dict[str, Any]:
     system.settle()
     cpu_s = time.process_time() - cpu_start_s - reading_s
     results = {"tracking_ms": tracking_ms, **system.results()}
+    kept = [stamp_ns for stamp_ns in results["stamps_ns"] if stamp_ns in live]
     return results | {
+        "live": {"stamps_ns": kept, "positions": [live[stamp_ns] for stamp_ns in kept]},
         "tracking_ms": float(np.median(results["tracking_ms"])),
-        "untracked": len(stamps_ns) - len(tracked_ns & set(results["stamps_ns"])),
+        "untracked": len(stamps_ns) - len(kept),
         "cpu_ms": 1e3 * cpu_s / len(stamps_ns),
         "memory_mb": peak_memory_mb(),
         "first_pose_s": first_pose_s,

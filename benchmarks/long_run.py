@@ -18,7 +18,7 @@ from semidense_slam.evaluation.metrics import absolute_error
 from semidense_slam.io.map_file import MapFile
 from semidense_slam.io.sources import open_source
 from semidense_slam.io.trajectories import read_trajectory
-from semidense_slam.odometry.tracker import make_tracker
+from semidense_slam.odometry.odometry import Odometry
 from semidense_slam.pipeline import Slam
 from semidense_slam.rectify.rectifier import StereoRectifier
 from semidense_slam.runner import Runner
@@ -63,11 +63,11 @@ def measure(folder: Path, beginning: float) -> list[dict[str, str]]:
                     runner.track(frame)
                     waits_ms.append((time.perf_counter() - start) * 1e3 - slam.timings_ms["tracking"][-1])
                     if len(control_ms) % CONTROL_FRAMES == 0:
-                        control = make_tracker(slam.rig, slam.config)
+                        control = Odometry(slam.rig, slam.config)
                     with timed(control_ms):
                         control.track(frame)
             slam.point_cloud()  # counts towards the peak
-            times = slam.timings_ms
+            times = {stage: list(own) for stage, own in slam.timings_ms.items()}
             columns.append(
                 {
                     "Frames": f"{end}",

@@ -63,7 +63,7 @@ def drift(seed):
                 for entry in keyframe.constraints
             )
             graph.add_keyframe(replace(keyframe, constraints=bent))
-            graph.add_frame(TrackedFrame(keyframe.stamp_ns, keyframe.T_odom_cam, np.eye(6), True, 0, 0))
+            graph.add_frame(TrackedFrame(keyframe.stamp_ns, keyframe.T_reckoned_cam, np.eye(6), True, 0, 0))
         graph.finish()
         estimate = graph.trajectory()
         first, lap_end = street.truth.poses[
@@ -108,11 +108,11 @@ def localization(seed, tries=100):
             with MapFile(Path(folder) / "map", read_only=True) as store:
                 slam = Slam(room.rig, store=store, localize=True)
                 for index, frame in enumerate(room.frames[start : start + 10], start):
-                    T_odom_cam = slam.track(frame.left, frame.right, frame.stamp_ns).T_odom_cam
+                    T_reckoned_cam = slam.track(frame.left, frame.right, frame.stamp_ns).T_reckoned_cam
                     if slam.graph.localized:
                         truth = se3.between(room.truth.poses[0], room.truth.poses[index])
                         errors_m.append(
-                            se3.distance_m(se3.between(truth, slam.graph.T_map_odom @ T_odom_cam))
+                            se3.distance_m(se3.between(truth, slam.graph.T_map_reckoned @ T_reckoned_cam))
                         )
                         needed.append(index - start + 1)
                         break

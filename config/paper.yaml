@@ -3,6 +3,7 @@
   ros__parameters:
     odometry:
       patch_tracks: false
+      self_calibration: false
       direct_fallback: false
     mapping:
       window_keyframes: 0

@@ -22,3 +22,8 @@ class Config(ParameterGroup):
     odometry: OdometryConfig = field(default_factory=OdometryConfig)
     mapping: MappingConfig = field(default_factory=MappingConfig)
     graph: GraphConfig = field(default_factory=GraphConfig)
+
+    @property
+    def self_calibrates(self) -> bool:
+        """Private. The estimate comes from the patch tracks."""
+        return self.odometry.self_calibration and self.odometry.patch_tracks and self.mode != "direct"

@@ -7,8 +7,8 @@ from semidense_slam.geometry.rig import StereoRig
 from semidense_slam.graph.keyframe_graph import KeyframeGraph
 from semidense_slam.graph.store import Store
 from semidense_slam.mapping.mapper import KeyframeMapper
-from semidense_slam.odometry.tracker import make_tracker
-from semidense_slam.timing import STAGES, timed
+from semidense_slam.odometry.odometry import Odometry, PendingCandidate, Schedule, at_once
+from semidense_slam.timing import new_timings, timed
 from semidense_slam.values import (
     Keyframe,
     KeyframeCandidate,
@@ -20,18 +20,21 @@ from semidense_slam.values import (
 
 
 class Slam:
-    """Stereo SLAM on rectified 8-bit pairs. Only `track`, `trajectory` and `point_cloud` are public."""
+    """Stereo SLAM on rectified 8-bit pairs. Only `track`, `trajectory` and `point_cloud` are public.
+
+    `track` runs the three steps in turn, `runner` gives each a thread, and each ROS node runs one.
+    """
 
     def __init__(
         self, rig: StereoRig, config: Config | None = None, store: Store | None = None, localize: bool = False
     ) -> None:
         self.rig, self.config = rig, config or Config()
-        self._tracker = make_tracker(rig, self.config)
+        self._odometry = Odometry(rig, self.config)
         self._mapper = KeyframeMapper(rig, self.config)
         self.graph = KeyframeGraph(rig, self.config.graph, self.config.mode == "slam", store, localize)
         self._last_ns: int | None = None
         self.last_keyframe: Keyframe | None = None
-        self.timings_ms: dict[str, list[float]] = {stage: [] for stage in STAGES}
+        self.timings_ms = new_timings()
 
     def track(self, left: Image, right: Image, stamp_ns: int) -> TrackedFrame:
         """Take the next pair, and give its odometry. The images are copied, so the caller may reuse them."""
@@ -39,16 +42,19 @@ class Slam:
         frame, candidate = self.follow_features(pair)
         self.graph.add_frame(frame)
         if candidate is not None:
-            self.close_loops(self.map_keyframe(candidate))
+            self.close_loops(self.map_keyframe(candidate()))
         return frame
 
-    def follow_features(self, pair: StereoFrame) -> tuple[TrackedFrame, KeyframeCandidate | None]:
-        """Every frame: match features, estimate the motion, make a keyframe once they have moved enough."""
+    def follow_features(
+        self, pair: StereoFrame, schedule: Schedule = at_once
+    ) -> tuple[TrackedFrame, PendingCandidate | None]:
+        """Every frame: measure the motion. A keyframe goes to the window, whose work `schedule` starts."""
         if self._last_ns is not None and pair.stamp_ns <= self._last_ns:
             raise SlamError(f"Stamp {pair.stamp_ns} is not after {self._last_ns}. Give the pairs in order.")
         self._last_ns = pair.stamp_ns
-        with timed(self.timings_ms["tracking"]):
-            return self._tracker.track(pair)
+        result = self._odometry.track(pair, schedule)
+        self.timings_ms["tracking"].append(self._odometry.tracking_ms)
+        return result
 
     def map_keyframe(self, candidate: KeyframeCandidate) -> Keyframe:
         """Keyframes: stereo depth, direct alignment from the feature prior, fusion with the depth before."""
@@ -57,10 +63,17 @@ class Slam:
 
     def close_loops(self, keyframe: Keyframe) -> None:
         """Keyframes: align both ways with nearby and recognised ones, and optimise the pose graph."""
+        self.last_keyframe = keyframe
         update = self.graph.add_keyframe(keyframe)
         self.timings_ms["constraint_search"].append(update.search_ms)
         self.timings_ms["optimization"].append(update.optimization_ms)
-        self.last_keyframe = keyframe
+
+    def set_rig(self, rig: StereoRig) -> None:
+        """For a calibration or a mask that changes on the way. The image size stays."""
+        if rig is not self.rig:
+            self.rig = rig
+            for stage in (self._odometry, self._mapper, self.graph):
+                stage.set_rig(rig)
 
     def trajectory(self) -> Trajectory:
         """The corrected pose of the left camera's optical frame for every pair so far."""

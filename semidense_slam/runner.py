@@ -30,9 +30,10 @@ class Runner:
         self._mapping, self._graph = (
             ThreadPoolExecutor(1, name, yield_to_tracking) for name in ("mapping", "graph")
         )
+        self._window = ThreadPoolExecutor(1, "window")  # at tracking's priority, since that needs its results
         self._under_way: deque[Future[None]] = deque()
         self._frames: list[TrackedFrame] = []  # that reach the graph with the next keyframe
-        self._cpu_seconds = {"tracking": 0.0, "mapping": 0.0, "graph": 0.0}
+        self._cpu_seconds = dict.fromkeys(("tracking", "window", "mapping", "graph"), 0.0)
 
     @property
     def cpu_seconds(self) -> float:
@@ -40,10 +41,12 @@ class Runner:
 
     def track(self, pair: StereoFrame) -> TrackedFrame:
         """Raises what an earlier keyframe raised on its way. The images must not change afterwards."""
-        frame, candidate = self._counted("tracking", self._slam.follow_features, pair)
+        frame, candidate = self._counted("tracking", self._slam.follow_features, pair, self._schedule)
         self._frames.append(frame)
         if candidate is not None:
-            mapped = self._mapping.submit(self._counted, "mapping", self._slam.map_keyframe, candidate)
+            mapped = self._mapping.submit(
+                self._counted, "mapping", lambda: self._slam.map_keyframe(candidate())
+            )
             self._under_way.append(self._graph.submit(self._extend_graph, self._frames, mapped))
             self._frames = []
         while self._under_way and (self._under_way[0].done() or len(self._under_way) > _KEYFRAMES_UNDER_WAY):
@@ -54,6 +57,7 @@ class Runner:
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        self._window.shutdown()
         self._mapping.shutdown()
         self._graph.shutdown()
         self._add_frames(self._frames)
@@ -61,6 +65,9 @@ class Runner:
             for task in self._under_way:
                 task.result()
             self._counted("graph", self._slam.graph.finish)
+
+    def _schedule(self, job: Callable[[], _Result]) -> Callable[[], _Result]:
+        return self._window.submit(self._counted, "window", job).result
 
     def _extend_graph(self, frames: list[TrackedFrame], mapped: Future[Keyframe]) -> None:
         self._counted("graph", self._add_frames, frames)

@@ -1,21 +1,27 @@
 """What the stages hand to each other. Values are never changed once made.
 
-`cam` is the rectified left camera (x right, y down, z forward); `odom` is `cam` at the first frame. A
-keyframe is known by its stamp. Uncertainties follow the convention of `geometry.se3`.
+`cam` is the rectified left camera (x right, y down, z forward). `odom` and `reckoned` are both `cam` at the
+first frame: `reckoned` poses chain the tracker's steps, and `odom` poses also take in what the window has
+learnt since. A keyframe is known by its stamp. Uncertainties follow the convention of `geometry.se3`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from enum import IntFlag, auto
 
 import numpy as np
 
 from semidense_slam.arrays import Array, Image, Pose
+from semidense_slam.geometry import se3
 
-# One feature seen in one keyframe. `id` is the same in every keyframe that sees the feature. The weights are
-# the information matrix of (u, v) and the information of the disparity, which is 0 where none was measured.
+# One feature seen in one keyframe, as measured: the right image has it at (u - disparity, v + vertical).
+# `id` is the same in every keyframe that sees it. The weights are the information matrix of (u, v), and the
+# information of the disparity and of `vertical`, which is 0 where none was measured.
 TRACK_DTYPE = np.dtype(
     [("id", "<u4")]
     + [(name, "<f4") for name in ("u", "v", "disparity", "weight_uu", "weight_uv", "weight_vv", "weight_d")]
+    + [(name, "<f4") for name in ("vertical", "weight_vertical")]
 )
+MISALIGNMENT_SIZE = 8  # see `geometry.misalignment`
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +29,15 @@ class StereoFrame:
     stamp_ns: int
     left: Image
     right: Image
+
+
+class Condition(IntFlag):
+    """What odometry can notice about a frame. In lower case, the names are the findings' codes."""
+
+    CAMERAS_TURNED = auto()
+
+
+FAULTS = Condition(0)  # under which no frame counts as tracked
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,27 +54,15 @@ class TrackedFrame:
     tracked: bool
     segment: int
     inliers: int
+    velocity: Array = field(default_factory=lambda: np.zeros(6))  # a twist a second, in `cam`
+    velocity_covariance: Array = field(default_factory=lambda: np.zeros((6, 6)))
+    T_odom_reckoned: Pose = field(default_factory=lambda: np.eye(4))
+    misalignment: Array = field(default_factory=lambda: np.zeros(MISALIGNMENT_SIZE))
+    conditions: int = 0  # of `Condition`
 
-
-@dataclass(frozen=True, eq=False)
-class KeyframeCandidate:
-    """A frame that odometry chose for mapping."""
-
-    stamp_ns: int
-    segment: int
-    left: Image
-    right: Image
-    T_odom_cam: Pose
-    covariance: Array  # 6 × 6, of the motion since the previous candidate
-    tracks: Array  # of TRACK_DTYPE
-
-
-@dataclass(frozen=True, eq=False)
-class DepthMap:
-    """float32 images, both 0 where depth is unknown."""
-
-    inverse_depth: Array  # 1/m
-    variance: Array  # 1/m²
+    @property
+    def T_reckoned_cam(self) -> Pose:
+        return se3.between(self.T_odom_reckoned, self.T_odom_cam)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +73,29 @@ class Constraint:
     to_ns: int
     T_from_to: Pose
     information: Array  # 6 × 6
+
+
+@dataclass(frozen=True, eq=False)
+class KeyframeCandidate:
+    """A frame that odometry chose for mapping. `constraints` are a `Keyframe`'s, from features alone."""
+
+    stamp_ns: int
+    segment: int
+    left: Image
+    right: Image
+    T_reckoned_cam: Pose
+    covariance: Array  # 6 × 6, of the reckoned motion since the previous candidate
+    tracks: Array  # of TRACK_DTYPE
+    constraints: tuple[Constraint, ...] = ()
+    misalignment: Array = field(default_factory=lambda: np.zeros(MISALIGNMENT_SIZE))
+
+
+@dataclass(frozen=True, eq=False)
+class DepthMap:
+    """float32 images, both 0 where depth is unknown."""
+
+    inverse_depth: Array  # 1/m
+    variance: Array  # 1/m²
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +110,7 @@ class Keyframe:
     segment: int
     image: Image
     depth: DepthMap
-    T_odom_cam: Pose  # as odometry gave it
+    T_reckoned_cam: Pose
     constraints: tuple[Constraint, ...]
 
 

@@ -7,7 +7,9 @@ import numpy as np
 from numba.core import event
 
 from semidense_slam.config import Config
+from semidense_slam.geometry.misalignment import SIZE, correction
 from semidense_slam.geometry.rig import StereoRig
+from semidense_slam.mapping.row_alignment import align_rows
 from semidense_slam.pipeline import Slam
 
 _NOTICE = "Compiling kernels for this processor. That takes about a minute, once; later starts use the cache."
@@ -34,6 +36,7 @@ def warm_up(notify: Callable[[str], None]) -> None:
     mask = np.ones((96, 160), np.uint8)
     rig = StereoRig(100, 100, 80, 48, 0.1, 160, 96, mask, mask)
     with event.install_listener("numba:compile", _FirstCompilation(notify)):
+        align_rows(rig.checked(wall[:, :160]), correction(rig, np.full(SIZE, 0.01)))
         for patch_tracks in (True, False):
             slam = Slam(
                 rig, Config().updated({"odometry.keyframe_flow_px": 1, "odometry.patch_tracks": patch_tracks})

@@ -1,8 +1,11 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from semidense_slam import Config, Slam, SlamError, StereoRig
 from semidense_slam.evaluation.metrics import absolute_error
+from semidense_slam.geometry import se3
 from semidense_slam.runner import Runner
 from semidense_slam.simulation.scenes import make_scene
 
@@ -79,3 +82,15 @@ def test_a_stamp_out_of_order_is_refused_and_the_run_goes_on(small_room):
 def test_a_tiny_rig_is_refused():
     with pytest.raises(SlamError, match="too small"):
         Slam(StereoRig(10, 10, 8, 8, 0.1, 16, 16))
+
+
+def test_results_are_turned_into_the_physical_camera_s_frame(small_room):
+    scene, frames = small_room
+    turn = se3.exp(np.array([0, 0, 0, 0.2, -0.1, 0.3]))
+    plain, turned = (
+        run(rig, frames[:10]) for rig in (scene.rig, replace(scene.rig, R_optical_rect=turn[:3, :3]))
+    )
+    np.testing.assert_allclose(turned.trajectory().poses, turn @ plain.trajectory().poses @ turn.T, atol=1e-9)
+    np.testing.assert_allclose(
+        turned.point_cloud().points, plain.point_cloud().points @ turn[:3, :3].T, atol=1e-4
+    )

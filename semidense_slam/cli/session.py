@@ -5,6 +5,7 @@ import signal
 import sys
 import threading
 import time
+from bisect import bisect_left
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -14,18 +15,21 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
+from semidense_slam.arrays import Array
 from semidense_slam.config import Config
 from semidense_slam.errors import SlamError
+from semidense_slam.findings import FindingLog
 from semidense_slam.io.atomic import ensure_writable
 from semidense_slam.io.map_file import MapFile
 from semidense_slam.io.prefetch import Prefetcher
-from semidense_slam.io.results import Results, optical_trajectory, summary_lines, write_results
+from semidense_slam.io.results import Results, summary_lines, write_results
 from semidense_slam.io.sources import Source
 from semidense_slam.io.trajectories import DEFAULT_PERIOD_NS
 from semidense_slam.pipeline import Slam
 from semidense_slam.rectify.rectifier import StereoRectifier
+from semidense_slam.rectify.refinement import refined
 from semidense_slam.runner import Runner
-from semidense_slam.values import Keyframe, StereoFrame, TrackedFrame
+from semidense_slam.values import MISALIGNMENT_SIZE, Keyframe, StereoFrame, TrackedFrame
 from semidense_slam.warmup import warm_up
 
 _log = logging.getLogger(__name__)
@@ -50,7 +54,7 @@ def run_source(
     the final map.
     """
     ensure_writable(out)
-    rectifier = StereoRectifier(source.calibration, config.rectify)
+    rectifier = StereoRectifier(source.calibration, config.rectify, config.self_calibrates)
     with MapFile(map_path, read_only=localize) as store:
         slam = Slam(rectifier.rig, config, store, localize)
         warm_up(lambda notice: print(notice, file=sys.stderr, flush=True))
@@ -107,6 +111,8 @@ class _Run:
     signals: list[int] = field(default_factory=list)
     skipped: int = 0
     cpu_seconds: float = 0.0
+    findings: FindingLog = field(default_factory=FindingLog)
+    misalignment: Array = field(default_factory=lambda: np.zeros(MISALIGNMENT_SIZE))
 
     def track(self, on_frame: OnFrame | None, on_keyframe: OnKeyframe | None) -> None:
         start = time.process_time()
@@ -124,6 +130,7 @@ class _Run:
                     else:
                         frame = self._rectified(replace(raw, stamp_ns=self.steady_ns[-1]))
                         tracked = runner.track(frame)
+                        self._observe(tracked)
                         if on_frame:
                             on_frame(self.slam, frame, tracked)
                     progress.update()
@@ -133,32 +140,36 @@ class _Run:
                         )
                         break
         finally:
+            for finding in self.findings.unannounced():
+                _log.warning(finding.message)
             self.cpu_seconds = time.process_time() - start - frames.cpu_seconds
 
     def results(self, config: Config, localize: bool, complete: bool) -> Results:
-        slam, rig = self.slam, self.rectifier.rig
-        trajectory = optical_trajectory(slam.graph, rig, np.array(self.steady_ns, np.int64))
         details = {
             "skipped_frames": self.skipped,
             "unpaired_images": self.source.unpaired(),
-            **({"localized": slam.graph.localized} if localize else {}),
+            **({"localized": self.slam.graph.localized} if localize else {}),
             "complete": complete,
             "signal": self.signals[0] if self.signals else 0,
             "input": self.source.name,
             "parameters": {entry.name: entry.value for entry in config.parameters()},
         }
-        trajectory = replace(trajectory, stamps_ns=np.array(self.input_ns, np.int64))
         return Results(
-            rig,
-            slam.graph,
-            trajectory,
-            slam.timings_ms,
+            self.slam,
             self.cpu_seconds,
-            slam.last_keyframe,
+            self.findings.findings,
+            refined(self.rectifier.current_calibration(), self.slam.rig, self.misalignment),
+            np.array(self.steady_ns, np.int64),
+            np.array(self.input_ns, np.int64),
             self.source.truth,
             self.source.name,
             details,
         )
+
+    def _observe(self, frame: TrackedFrame) -> None:
+        self.misalignment = frame.misalignment
+        for finding in self.findings.add(frame):
+            _log.warning("From pair %d: %s", bisect_left(self.steady_ns, finding.first_ns), finding.message)
 
     def _note(self, stamp_ns: int) -> None:
         steady = self.steady_ns

@@ -1,7 +1,7 @@
 """The pictures of `run` and `evaluate`."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,7 @@ from semidense_slam.values import Keyframe, PointCloud, Trajectory
 
 _PAPER, _PANEL, _GRID, _INK, _FAINT = "#11151c", "#090c11", "#262d3a", "#e6e9ef", "#8d96a7"
 _ESTIMATE, _LOST = "#ff5fa2", "#ffc94d"
+_FINDINGS = ("#4dd2ff", "#7dff8a", "#c79bff", "#ff8a4d")
 _STYLE: Any = {
     "figure.facecolor": _PAPER,
     "savefig.facecolor": _PAPER,
@@ -49,11 +50,14 @@ def draw_overview(
     cloud: PointCloud,
     keyframe: Keyframe | None,
     error: AbsoluteError | None,
+    findings: Sequence[Mapping[str, Any]] = (),
 ) -> None:
     axes = plan_axes(trajectory.poses, error)
     with _figure(path, (18, 10), title, caption) as figure:
         _draw_map(figure.add_axes((0.04, 0.06, 0.55, 0.8)), trajectory, cloud, axes)
-        _draw_trajectory(figure.add_axes((0.635, 0.52, 0.345, 0.34)), trajectory, error, axes)
+        panel = figure.add_axes((0.635, 0.52, 0.345, 0.34))
+        _draw_trajectory(panel, trajectory, error, axes)
+        _mark_findings(panel, trajectory.poses[:, :3, 3] @ axes[:2].T, findings)
         _draw_depth(figure.add_axes((0.635, 0.095, 0.345, 0.335)), keyframe)
 
 
@@ -128,6 +132,19 @@ def _draw_trajectory(panel: Axes, trajectory: Trajectory, error: AbsoluteError |
     panel.set_aspect("equal", "datalim")
     panel.set(title="Trajectory", xlabel="m")
     _finish(panel)
+
+
+def _mark_findings(panel: Axes, path: Array, findings: Sequence[Mapping[str, Any]]) -> None:
+    """A band along the frames of each, in its code's colour."""
+    codes = list(dict.fromkeys(finding["code"] for finding in findings))
+    for rank, code in enumerate(codes):
+        colour = _FINDINGS[rank % len(_FINDINGS)]
+        for finding in (finding for finding in findings if finding["code"] == code):
+            span = path[finding["first_frame"] : finding["last_frame"] + 1].T
+            panel.plot(
+                *span, "o-", color=colour, alpha=0.45, linewidth=9, markersize=11, markevery=[0], zorder=1
+            )
+        panel.text(0.015, 0.97 - 0.06 * rank, code, color=colour, va="top", transform=panel.transAxes)
 
 
 def _draw_depth(panel: Axes, keyframe: Keyframe | None) -> None:

@@ -1,14 +1,25 @@
-"""The rectified stereo rig that every stage after rectification sees."""
+"""The rectified pairs that every stage after rectification sees, and where they sit on the vehicle."""
 
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import cv2
 import numpy as np
 
-from semidense_slam.arrays import Array, Image
+from semidense_slam.arrays import Array, Image, Pose
 from semidense_slam.errors import SlamError
+
+
+class Intrinsics(NamedTuple):
+    """A `StereoRig` as kernels take it."""
+
+    fx: float
+    fy: float
+    cx: float
+    cy: float
+    baseline_m: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,10 +62,9 @@ class StereoRig:
         """Disparity in pixels = focal_baseline × inverse depth."""
         return self.fx * self.baseline_m
 
-    @property
-    def intrinsics(self) -> tuple[float, float, float, float, float]:
-        """(fx, fy, cx, cy, baseline_m), as kernels take the rig."""
-        return float(self.fx), float(self.fy), float(self.cx), float(self.cy), float(self.baseline_m)
+    @cached_property
+    def intrinsics(self) -> Intrinsics:
+        return Intrinsics(*map(float, (self.fx, self.fy, self.cx, self.cy, self.baseline_m)))
 
     @cached_property
     def halved(self) -> "StereoRig":
@@ -110,3 +120,22 @@ class StereoRig:
         """Left pixels to points (…, 3) of that camera's frame."""
         z = 1 / inverse_depth
         return np.stack([(u - self.cx) / self.fx * z, (v - self.cy) / self.fy * z, z], axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """A rectified pair on the vehicle. `cam` is its rectified left camera."""
+
+    stereo: StereoRig
+    T_body_cam: Pose = field(default_factory=lambda: np.eye(4), repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Rig:
+    """All that the vehicle carries. A lone `StereoRig` is one view, with the body at its camera."""
+
+    views: tuple[View, ...]
+
+    @classmethod
+    def of(cls, stereo: StereoRig) -> "Rig":
+        return cls((View(stereo),))

@@ -20,7 +20,7 @@ _BRIDGE_DRIFT = 0.02
 
 _IDENTITY = np.eye(6)
 
-REFINED_KEYFRAMES = 20  # how far back the mapper may replace constraints
+REFINED_KEYFRAMES = 20  # how far back the window may replace constraints
 
 
 class Chain:
@@ -32,15 +32,17 @@ class Chain:
         self._settled = graph.first_free
         self._frames = bytearray()
         self._keyframes = bytearray()
+        self._live_poses = bytearray()
 
     @property
-    def T_map_odom(self) -> Pose:
+    def T_map_reckoned(self) -> Pose:
         if self.newest is None:
             return np.eye(4)
-        return self._graph.poses[-1] @ se3.inverse(self.newest.T_odom_cam)
+        return self._graph.poses[-1] @ se3.inverse(self.newest.T_reckoned_cam)
 
     def add_frame(self, frame: TrackedFrame) -> None:
         self._frames += _record(frame, frame.tracked)
+        self._live_poses += frame.T_odom_cam.tobytes()
 
     def add_keyframe(self, keyframe: Keyframe, depth_m: float) -> int:
         """Give the keyframe a vertex, and let the vertices before it follow its constraints."""
@@ -52,7 +54,7 @@ class Chain:
             )
         continues = previous is not None and previous.segment == keyframe.segment
         vertex = graph.add_vertex(
-            se3.normalized(self.T_map_odom @ keyframe.T_odom_cam),
+            se3.normalized(self.T_map_reckoned @ keyframe.T_reckoned_cam),
             depth_m,
             segment=int(graph.rows["segment"][-1]) if continues else None,
             part=int(graph.rows["part"][-1]) if previous else None,
@@ -64,7 +66,7 @@ class Chain:
         if previous and continues:
             edges = list(self._edges(keyframe.constraints))
             if not edges or edges[-1].target != vertex:
-                edges = [_bridge(vertex, se3.between(previous.T_odom_cam, keyframe.T_odom_cam))]
+                edges = [_bridge(vertex, se3.between(previous.T_reckoned_cam, keyframe.T_reckoned_cam))]
             self._follow(edges)
         return vertex
 
@@ -98,6 +100,12 @@ class Chain:
             graph.set_edge(edge)
             graph.set_pose(edge.target, graph.poses[edge.source] @ motion)
 
+    def odometry(self) -> Trajectory:
+        """The poses that `odom` had."""
+        frames = np.frombuffer(bytes(self._frames), _ODOMETRY_DTYPE)
+        poses = np.frombuffer(self._live_poses.copy()).reshape(-1, 4, 4)
+        return Trajectory(frames["stamp_ns"].copy(), poses, frames["tracked"].copy())
+
     def trajectory(self) -> Trajectory:
         """Each frame gets the corrections of the keyframes before and after it, blended by time."""
         frames = np.frombuffer(bytes(self._frames), _ODOMETRY_DTYPE)
@@ -124,7 +132,7 @@ class Chain:
 
 
 def _record(frame: TrackedFrame | Keyframe, tracked: bool) -> bytes:
-    return np.array((frame.stamp_ns, frame.T_odom_cam, frame.segment, tracked), _ODOMETRY_DTYPE).tobytes()
+    return np.array((frame.stamp_ns, frame.T_reckoned_cam, frame.segment, tracked), _ODOMETRY_DTYPE).tobytes()
 
 
 def _definite(information: Array) -> Array:

@@ -91,8 +91,8 @@ class KeyframeGraph:
             self._save({})
 
     @property
-    def T_map_odom(self) -> Pose:
-        return self._chain.T_map_odom
+    def T_map_reckoned(self) -> Pose:
+        return self._chain.T_map_reckoned
 
     @property
     def localized(self) -> bool:
@@ -117,6 +117,9 @@ class KeyframeGraph:
 
     def trajectory(self) -> Trajectory:
         return self._chain.trajectory()
+
+    def odometry(self) -> Trajectory:
+        return self._chain.odometry()
 
     def vertices(self) -> dict[int, Pose]:
         """The kept keyframes."""

@@ -14,57 +14,75 @@ from semidense_slam.errors import SlamError
 from semidense_slam.evaluation.metrics import AbsoluteError, absolute_error
 from semidense_slam.evaluation.resampling import resample
 from semidense_slam.evaluation.summary import error_fields, error_lines
-from semidense_slam.geometry.rig import StereoRig
-from semidense_slam.graph.keyframe_graph import KeyframeGraph
+from semidense_slam.findings import Finding
+from semidense_slam.geometry.calibration import StereoCalibration
 from semidense_slam.io import atomic
+from semidense_slam.io.calibration.refined import write_refined
 from semidense_slam.io.clouds import write_cloud
 from semidense_slam.io.g2o import write_g2o
 from semidense_slam.io.trajectories import write_kitti, write_tum
+from semidense_slam.pipeline import Slam
 from semidense_slam.timing import STAGES
-from semidense_slam.values import Keyframe, Trajectory
+from semidense_slam.values import Trajectory
 
 _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Results:
-    rig: StereoRig
-    graph: KeyframeGraph
-    trajectory: Trajectory  # from `optical_trajectory`
-    timings_ms: Mapping[str, Sequence[float]]  # by stage
+    slam: Slam
     cpu_seconds: float
-    last_keyframe: Keyframe | None = None
+    findings: Sequence[Finding] = ()
+    calibration: StereoCalibration | None = None  # as the run has refined it
+    stamps_ns: Array | None = None  # of all pairs, so that those which `slam` never saw get rows too
+    shown_stamps_ns: Array | None = None  # in their place, where the input's did not increase
     truth: Trajectory | None = None
     title: str = ""
     details: Mapping[str, Any] = field(default_factory=dict)  # further fields of the report
 
-
-def optical_trajectory(graph: KeyframeGraph, rig: StereoRig, stamps_ns: Array | None = None) -> Trajectory:
-    """The physical left camera's poses. Given `stamps_ns`, frames that the graph never saw get rows too."""
-    trajectory = graph.trajectory()
-    if stamps_ns is not None:
-        trajectory = resample(trajectory, np.asarray(stamps_ns, np.int64))
-    return replace(trajectory, poses=rig.to_optical(trajectory.poses))
+    def rows(self, rectified: Trajectory) -> Trajectory:
+        """The physical left camera's pose for every pair."""
+        rows = (
+            rectified if self.stamps_ns is None else resample(rectified, np.asarray(self.stamps_ns, np.int64))
+        )
+        stamps_ns = rows.stamps_ns if self.shown_stamps_ns is None else self.shown_stamps_ns
+        return Trajectory(stamps_ns, self.slam.rig.to_optical(rows.poses), rows.tracked)
 
 
 def write_results(out: Path | str, results: Results) -> dict[str, Any]:
     """Write every file, the quick and precious ones first, and return the report."""
-    out, trajectory, graph = Path(out), results.trajectory, results.graph
+    out, graph = Path(out), results.slam.graph
+    seen = graph.odometry()
+    trajectory, odometry = results.rows(graph.trajectory()), results.rows(seen)
     write_tum(out / "trajectory.tum", trajectory)
+    write_tum(out / "odometry.tum", odometry)
     write_kitti(out / "trajectory.kitti", trajectory)
     write_g2o(out / "graph.g2o", graph.vertices(), graph.edges())
+    if results.calibration:
+        write_refined(out / "refined_calibration.yaml", results.calibration)
     cloud = graph.point_cloud()
-    cloud = replace(cloud, points=cloud.points @ results.rig.R_optical_rect.T.astype(np.float32))
+    cloud = replace(cloud, points=cloud.points @ results.slam.rig.R_optical_rect.T.astype(np.float32))
     write_cloud(out / "map.ply", cloud)
-    error = _error(results)
-    report = _report(results, len(cloud.points), error)
+    error = _error(trajectory, results.truth)
+    report = _report(results, trajectory, len(cloud.points), error)
+    if error and (live := _error(odometry, results.truth)):
+        report["odometry_ate_rmse_m"] = live.rmse_m
+    stamps_ns = seen.stamps_ns if results.stamps_ns is None else results.stamps_ns
+    report["findings"] = _finding_fields(results.findings, stamps_ns)
     atomic.write_text(out / "report.json", json.dumps(report, indent=2) + "\n")
     if len(trajectory.poses):
         from semidense_slam.evaluation.plots import draw_overview  # matplotlib is slow to import
 
         caption = _caption(report)
         draw_overview(
-            out / "overview.png", results.title, caption, trajectory, cloud, results.last_keyframe, error
+            out / "overview.png",
+            results.title,
+            caption,
+            trajectory,
+            cloud,
+            results.slam.last_keyframe,
+            error,
+            report["findings"],
         )
     return report
 
@@ -79,33 +97,50 @@ def summary_lines(report: Mapping[str, Any]) -> list[str]:
         "Speed     {ms[tracking][median]:.1f} ms to track a frame, {cpu_ms_per_frame:.1f} ms of CPU in all"
     )
     lines = [frames, f"Map       {_map_facts(report)}", speed.format(**report)]
-    return lines + (error_lines(report) if "ate_rmse_m" in report else [])
+    if "ate_rmse_m" in report:
+        lines += [
+            *error_lines(report),
+            "Live ATE  RMSE {odometry_ate_rmse_m:.4f} m, of odom".format(**report),
+        ]
+    if found := ["{code} {first_frame}–{last_frame}".format(**entry) for entry in report["findings"]]:
+        lines.append(f"Findings  {', '.join(found[:8])}{', …' if found[8:] else ''}")
+    return lines
 
 
-def _error(results: Results) -> AbsoluteError | None:
+def _finding_fields(findings: Sequence[Finding], stamps_ns: Array) -> list[dict[str, Any]]:
+    rows = np.searchsorted(stamps_ns, [(finding.first_ns, finding.last_ns) for finding in findings]).tolist()
+    return [
+        {"code": finding.code, "first_frame": first, "last_frame": last, "message": finding.message}
+        for finding, (first, last) in zip(findings, rows, strict=True)
+    ]
+
+
+def _error(trajectory: Trajectory, truth: Trajectory | None) -> AbsoluteError | None:
     try:
-        return absolute_error(results.trajectory, results.truth) if results.truth is not None else None
+        return absolute_error(trajectory, truth) if truth is not None else None
     except SlamError as error:
         _log.warning("There is no error to report. %s", error)
         return None
 
 
-def _report(results: Results, map_points: int, error: AbsoluteError | None) -> dict[str, Any]:
-    frames = len(results.trajectory.poses)
-    tracked = np.ones(frames, bool) if results.trajectory.tracked is None else results.trajectory.tracked
+def _report(
+    results: Results, trajectory: Trajectory, map_points: int, error: AbsoluteError | None
+) -> dict[str, Any]:
+    frames = len(trajectory.poses)
+    tracked = np.ones(frames, bool) if trajectory.tracked is None else trajectory.tracked
     changes = np.flatnonzero(np.diff(np.r_[True, tracked, True]))
     processed = frames - results.details.get("skipped_frames", 0)
     return {
         "frames": frames,
         "tracked_frames": int(tracked.sum()),
-        "keyframes": results.graph.keyframe_count,
-        "loop_closures": results.graph.loop_closures,
+        "keyframes": results.slam.graph.keyframe_count,
+        "loop_closures": results.slam.graph.loop_closures,
         "map_points": map_points,
         "cpu_ms_per_frame": round(1e3 * results.cpu_seconds / max(processed, 1), 3),
-        "ms": {stage: _statistics(results.timings_ms.get(stage, ())) for stage in STAGES},
+        "ms": {stage: _statistics(results.slam.timings_ms[stage]) for stage in STAGES},
         **(error_fields(error) if error else {}),
         "untracked": (changes.reshape(-1, 2) - (0, 1)).tolist(),
-        "segments": results.graph.segment_count,
+        "segments": results.slam.graph.segment_count,
         **results.details,
     }
 

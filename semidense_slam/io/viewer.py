@@ -45,17 +45,17 @@ class Viewer:
         else:
             self._open_window(layout)
         self._stream.log("map", rerun.ViewCoordinates.RDF, static=True)
-        self._T_map_odom = np.eye(4)  # a copy, since only the graph's thread may touch the graph
+        self._T_map_reckoned = np.eye(4)  # a copy, since only the graph's thread may touch the graph
         self._first_ns: int | None = None
         self._redraw_at = 0.0
 
     def on_frame(self, slam: Slam, pair: StereoFrame, frame: TrackedFrame) -> None:
         self._set_time(frame.stamp_ns)
-        lines = drawing.frustum_lines(slam.rig, (self._T_map_odom @ frame.T_odom_cam)[None])
+        lines = drawing.frustum_lines(slam.rig, (self._T_map_reckoned @ frame.T_reckoned_cam)[None])
         self._stream.log("map/camera", self._rerun.LineStrips3D(lines, colors=_bytes(drawing.FRAME_COLOUR)))
 
     def on_keyframe(self, slam: Slam, keyframe: Keyframe) -> None:
-        self._T_map_odom = slam.graph.T_map_odom
+        self._T_map_reckoned = slam.graph.T_map_reckoned
         self._set_time(keyframe.stamp_ns)
         picture = self._rerun.Image(drawing.coloured_depth(slam.rig, keyframe), color_model="BGR")
         self._stream.log("depth", picture.compress(jpeg_quality=90))

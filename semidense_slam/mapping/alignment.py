@@ -16,7 +16,6 @@ _POSITION_NOISE_PX = 0.25
 _HUBER = 1.345
 _OUTLIER = 4.0  # deviations beyond which a residual's pull fades: occlusions and moving objects
 _DEPTH_WEIGHT = 0.25  # depth errors are shared by whole surfaces, and the source holds them too
-_INFORMATION_SCALE = 0.1  # residuals are correlated; measured against rendered truth
 _MAX_ITERATIONS = 12
 _MIN_POINTS = 30
 
@@ -60,7 +59,7 @@ def align(
                 gradient += prior_information @ se3.log(T @ T_source_target)
             step = -np.linalg.solve(combined, gradient)
             T = se3.exp(step) @ T
-            converged = bool(step @ combined @ step < (0.5 if detail else 2.0))
+            converged = bool(step @ combined @ step < (5.0 if detail else 20.0))
             if converged:
                 break
         brightness = brightness if detail else levelled
@@ -181,8 +180,8 @@ def _linearize(
             sums[_AGREED] += deviations < 3
     hessian, gradient = np.empty((6, 6)), np.empty(6)
     for k in range(6):
-        gradient[k] = _INFORMATION_SCALE * normal[k, 6]
+        gradient[k] = normal[k, 6]
         for m in range(6):
-            hessian[k, m] = _INFORMATION_SCALE * normal[min(k, m), max(k, m)]
+            hessian[k, m] = normal[min(k, m), max(k, m)]
         hessian[k, k] += 1e-6
     return hessian, gradient, sums

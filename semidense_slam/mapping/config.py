@@ -16,6 +16,7 @@ class MappingConfig(ParameterGroup):
     radial_variance_gain: float = parameter(
         0.0, "Fisheye weighting: depth variance grows by 1 + gain × (radius / focal length)².", 0.0, 100.0
     )
+    direct_alignment: bool = parameter(True, "Refine the motion between keyframes by aligning their images.")
     window_keyframes: int = parameter(
         10, "Keyframes that are refined jointly with their feature tracks; 0 is the paper's method.", 0, 40
     )

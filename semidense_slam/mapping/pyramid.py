@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 
 from semidense_slam.arrays import Array, Image
-from semidense_slam.geometry.rig import StereoRig
+from semidense_slam.geometry.rig import Intrinsics, StereoRig
 from semidense_slam.kernels import kernel, simd
 from semidense_slam.values import DepthMap
 
@@ -18,7 +18,7 @@ _LEAST_SIZE_PX = 20
 
 @dataclass(frozen=True, eq=False)
 class Level:
-    intrinsics: tuple[float, float, float, float, float]
+    intrinsics: Intrinsics
     image: Image
     depth: DepthMap
     valid: Image

@@ -4,12 +4,13 @@ import cv2
 import numpy as np
 
 from semidense_slam.arrays import Array, Image
+from semidense_slam.geometry.misalignment import correction
 from semidense_slam.geometry.rig import StereoRig
 from semidense_slam.kernels import kernel, simd
 from semidense_slam.mapping import elas
 from semidense_slam.mapping.block_matching import MAX_VALUE, RADIUS, match_cells
 from semidense_slam.mapping.config import MappingConfig
-from semidense_slam.mapping.disparity_bias import TERMS
+from semidense_slam.mapping.row_alignment import align_rows
 from semidense_slam.mapping.subpixel import fit_pixels
 from semidense_slam.values import DepthMap
 
@@ -33,9 +34,13 @@ class StereoMatcher:
         """Non-zero where a semi-dense map should have depth."""
         return _strong_gradient(image, self._left_valid, self._config.min_gradient)
 
-    def match(self, left: Image, right: Image, dense: bool = False, bias: Array | None = None) -> DepthMap:
-        """Depth at the gradient pixels or, if `dense`, also between them. See `disparity_bias` for `bias`."""
+    def match(
+        self, left: Image, right: Image, dense: bool = False, misalignment: Array | None = None
+    ) -> DepthMap:
+        """Depth at the gradient pixels or, if `dense`, also between them."""
         left, right = self._rig.checked(left), self._rig.checked(right)
+        right_camera = correction(self._rig, misalignment)
+        right, shift_px = align_rows(right, right_camera)
         gain = _contrast(left) / _contrast(right)
         left_edges, left_details = _prefilter(left, 1.0)
         right_edges, right_details = _prefilter(right, gain)
@@ -44,8 +49,9 @@ class StereoMatcher:
         wanted = self.gradient_pixels(left)
         cells = match_cells(left_edges, mirrored, wanted, count)
         _remove_speckles(cells, _SPECKLE_CELLS, step_px=1.5)
-        correction = self._rig.intrinsics, np.zeros(TERMS) if bias is None else bias
-        disparity, variance = fit_pixels(left_details, right_details, gain, cells, wanted, *correction)
+        disparity, variance = fit_pixels(
+            left_details, right_details, gain, cells, wanted, right_camera, shift_px
+        )
         if dense:
             filled = elas.densify(left_edges, right_edges, disparity, variance)
             _remove_speckles(filled, _SPECKLE_PIXELS, step_px=1.0)

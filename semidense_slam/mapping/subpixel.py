@@ -6,9 +6,9 @@ The small window follows slanted surfaces, and removes the rim that a 15 × 15 o
 import numpy as np
 
 from semidense_slam.arrays import Array, Image
+from semidense_slam.geometry.misalignment import Correction, ideal_pixel
 from semidense_slam.kernels import inline, kernel, simd
 from semidense_slam.mapping.block_matching import CELL
-from semidense_slam.mapping.disparity_bias import bias_px
 
 _BLOCK_VARIANCE_PX2 = 0.45**2  # of the 15 × 15 match, which weak texture leans on
 _FLOOR_PX2 = 0.08**2  # what lens models and interpolation leave
@@ -67,11 +67,12 @@ def _fit(sums: tuple, block: float) -> tuple:
 
 @kernel
 def fit_pixels(
-    left: Array, right: Array, gain: float, cells: Array, wanted: Image, rig: tuple, bias: Array
+    left: Array, right: Array, gain: float, cells: Array, wanted: Image, correction: Correction, shift: int
 ) -> tuple[Array, Array]:
     """Disparity and variance at the wanted pixels of the matched cells, else 0.
 
-    The images are high-passed, in 1/49 grey levels, and `gain` scales the right one to the left.
+    The images are high-passed, in 1/49 grey levels, and `gain` scales the right one to the left. That one
+    was moved `shift` pixels to the left, and `correction` is of where it lay before.
     """
     width = left.shape[1]
     disparity, variance = np.zeros(left.shape, np.float32), np.zeros(left.shape, np.float32)
@@ -81,7 +82,8 @@ def fit_pixels(
             if block < 0:
                 continue
             whole, at = int(block), row * CELL * width + column * CELL
-            offset = bias_px(column * CELL + 1, rig, bias)
+            right_u = column * CELL + 1.0 - block
+            offset = right_u - ideal_pixel(correction, right_u + shift, row * CELL + 1.0)[0]
             start = at - 2 * width - 2
             sums = _products(left, right, gain, start, whole)
             for k in range(1, 5):

@@ -18,4 +18,7 @@ class OdometryConfig(ParameterGroup):
     patch_tracks: bool = parameter(
         True, "Follow patches over many frames and measure against the keyframe; off in the paper's method."
     )
+    self_calibration: bool = parameter(
+        True, "Estimate the cameras' relative rotation and the disparity bias. It needs `patch_tracks`."
+    )
     direct_fallback: bool = parameter(True, "Align the images directly where the features give no pose.")

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from semidense_slam.arrays import Array, Pose
-from semidense_slam.geometry.rig import StereoRig
+from semidense_slam.geometry.misalignment import Correction, correction, ideal_pixel, ideal_pixels, real_pixel
+from semidense_slam.geometry.rig import Intrinsics, StereoRig
 from semidense_slam.kernels import kernel, routine, simd
 from semidense_slam.kernels.linalg import warp
 from semidense_slam.odometry.config import OdometryConfig
@@ -24,13 +25,20 @@ class FeatureFrame:
     left: Features
     right: Features
     pairs: Array  # (n, 2) indices of the bucketed stereo matches, into left and right
+    correction: Correction
+
+    @property
+    def pixels(self) -> Array:
+        """Rows of each pair's left u and v, and right u and v, as measured."""
+        left, right = self.pairs.T
+        columns = self.left.u[left], self.left.v[left], self.right.u[right], self.right.v[right]
+        return np.column_stack(columns).astype(np.float64)
 
     @property
     def points(self) -> Array:
-        """u, v and disparity of each pair."""
-        left, right = self.pairs.T
-        u = self.left.u[left]
-        return np.column_stack([u, self.left.v[left], u - self.right.u[right]]).astype(np.float64)
+        """Rows of u, v and the corrected disparity."""
+        u, v, *right = self.pixels.T
+        return np.column_stack([u, v, u - ideal_pixels(self.correction, *right)[0]])
 
 
 class Matcher:
@@ -38,35 +46,45 @@ class Matcher:
         self._rig, self._config = rig, config
         self.valid = rig.interior(rig.left_mask, MARGIN), rig.interior(rig.right_mask, MARGIN)
         self.bucket_px = math.sqrt(rig.width * rig.height / config.features)
+        self.correction = correction(rig)
 
     def extract(self, frame: StereoFrame) -> FeatureFrame:
         left = detect(frame.left, self.valid[0], self._config.min_response)
         right = detect(frame.right, self.valid[1], self._config.min_response)
-        limits = self._rig.width, self._rig.height, self.bucket_px, float(self._config.max_disparity_px)
-        return FeatureFrame(frame, left, right, _bucketed_pairs(tuple(left), tuple(right), *limits))
+        return self.pair(frame, left, right)
+
+    def pair(
+        self, frame: StereoFrame, left: Features, right: Features, slack_px: float = 0.0
+    ) -> FeatureFrame:
+        """Match left with right, at most `slack_px` further off the corrected rows than noise explains."""
+        size, reach = (self._rig.width, self._rig.height), float(self._config.max_disparity_px)
+        pairs = _bucketed_pairs(left, right, self.correction, *size, self.bucket_px, reach, float(slack_px))
+        return FeatureFrame(frame, left, right, pairs, self.correction)
 
     def match(
         self, old: FeatureFrame, new: FeatureFrame, T_new_old: Pose, radius_px: float, stride: int = 1
     ) -> tuple[Array, Array]:
         """u, v and disparity in both frames, of the features whose circle over the four images closes."""
-        four = tuple(old.left), tuple(old.right), tuple(new.right), tuple(new.left)
+        four = old.left, old.right, new.right, new.left
         limits = float(radius_px), float(self._config.max_disparity_px)
         pairs = np.ascontiguousarray(old.pairs[::stride])
-        return _circles(*four, pairs, self._rig.intrinsics, T_new_old, *limits)
+        return _circles(
+            *four, pairs, self._rig.intrinsics, old.correction, new.correction, T_new_old, *limits
+        )
 
 
 @routine
 def _nearest(
-    source: tuple, index: int, target: tuple, low_u: float, high_u: float, v: float, reach: float
+    source: Features, index: int, target: Features, low_u: float, high_u: float, v: float, reach: float
 ) -> int:
     """The most alike feature of the same class in a box, or -1."""
-    us, _, _, _, descriptors, starts = target
+    us, descriptors, starts = target.u, target.descriptors, target.starts
     height = (len(starts) - 2) // CLASSES
     if not -reach < v < height + reach:
         return -1
-    first = source[2][index] * height
+    first = source.kind[index] * height
     top, bottom = max(int(v - reach + 0.5), 0), min(int(v + reach + 1.5), height)
-    wanted = simd.load(source[4], 32 * index, 32)
+    wanted = simd.load(source.descriptors, 32 * index, 32)
     best = (1 << 40) - 1
     end = starts[first + bottom]
     for start in range(starts[first + top], end, 8):
@@ -80,9 +98,18 @@ def _nearest(
 
 
 @kernel
-def _bucketed_pairs(left: tuple, right: tuple, width: int, height: int, bucket: float, reach: float) -> Array:
+def _bucketed_pairs(
+    left: Features,
+    right: Features,
+    right_camera: Correction,
+    width: int,
+    height: int,
+    bucket: float,
+    reach: float,
+    slack: float,
+) -> Array:
     """In each bucket, the strongest feature whose stereo match chooses it back."""
-    us, vs, strengths = left[0], left[1], left[3]
+    us, vs, strengths, rows = left.u, left.v, left.strength, _ROW_TOLERANCE_PX + slack
     columns = int(width / bucket) + 1
     strongest = np.full((columns * (int(height / bucket) + 1), _TRIES_PER_BUCKET), -1, np.int32)
     for feature in range(len(us)):
@@ -99,11 +126,12 @@ def _bucketed_pairs(left: tuple, right: tuple, width: int, height: int, bucket: 
             a = strongest[cell, rank] + 0
             if a < 0:
                 break
-            b = _nearest(left, a, right, us[a] - reach, us[a] + 1.0, float(vs[a]) + 0.0, _ROW_TOLERANCE_PX)
+            u, v = real_pixel(right_camera, us[a] + 0.0, vs[a] + 0.0)  # where it would lie if infinitely far
+            b = _nearest(left, a, right, u - reach, u + 1.0 + slack, v, rows)
             if b < 0:
                 continue
-            u = right[0][b]
-            if _nearest(right, b, left, u - 1.0, u + reach, right[1][b] + 0.0, _ROW_TOLERANCE_PX) == a:
+            u, v = ideal_pixel(right_camera, right.u[b] + 0.0, right.v[b] + 0.0)
+            if _nearest(right, b, left, u - 1.0 - slack, u + reach, v, rows) == a:
                 pairs[count, 0], pairs[count, 1] = a, b
                 count += 1
                 break
@@ -112,12 +140,14 @@ def _bucketed_pairs(left: tuple, right: tuple, width: int, height: int, bucket: 
 
 @kernel
 def _circles(
-    old_left: tuple,
-    old_right: tuple,
-    new_right: tuple,
-    new_left: tuple,
+    old_left: Features,
+    old_right: Features,
+    new_right: Features,
+    new_left: Features,
     pairs: Array,
-    intrinsics: tuple,
+    intrinsics: Intrinsics,
+    old_camera: Correction,
+    right_camera: Correction,
     T: Pose,
     radius: float,
     reach: float,
@@ -126,23 +156,21 @@ def _circles(
     before, after, count = np.empty((len(pairs), 3)), np.empty((len(pairs), 3)), 0
     for i in range(len(pairs)):
         a, b = pairs[i, 0] + 0, pairs[i, 1] + 0
-        u, v = old_left[0][a] + 0.0, old_left[1][a] + 0.0
-        disparity = max(u - old_right[0][b], 0.0)
+        u, v = old_left.u[a] + 0.0, old_left.v[a] + 0.0
+        disparity = max(u - ideal_pixel(old_camera, old_right.u[b] + 0.0, old_right.v[b] + 0.0)[0], 0.0)
         x, y, rho, ratio = warp(T, (u - cx) / fx, (v - cy) / fy, disparity / (fx * baseline))
-        expected = fx * (x - baseline * rho) + cx
         if not ratio > 0:
             continue
-        c = _nearest(old_right, b, new_right, expected - radius, expected + radius, fy * y + cy, radius)
+        right_u, right_v = real_pixel(right_camera, fx * (x - baseline * rho) + cx, fy * y + cy)
+        c = _nearest(old_right, b, new_right, right_u - radius, right_u + radius, right_v, radius)
         if c < 0:
             continue
-        right_u = new_right[0][c] + 0.0
-        d = _nearest(
-            new_right, c, new_left, right_u - 1, right_u + reach, new_right[1][c] + 0.0, _ROW_TOLERANCE_PX
-        )
+        right_u, right_v = ideal_pixel(right_camera, new_right.u[c] + 0.0, new_right.v[c] + 0.0)
+        d = _nearest(new_right, c, new_left, right_u - 1, right_u + reach, right_v, _ROW_TOLERANCE_PX)
         if d < 0 or _nearest(new_left, d, old_left, u - radius, u + radius, v, radius) != a:
             continue
         before[count, 0], before[count, 1], before[count, 2] = u, v, disparity
-        after[count, 0], after[count, 1] = new_left[0][d], new_left[1][d]
-        after[count, 2] = new_left[0][d] - right_u
+        after[count, 0], after[count, 1] = new_left.u[d], new_left.v[d]
+        after[count, 2] = new_left.u[d] - right_u
         count += 1
     return before[:count], after[:count]

@@ -4,6 +4,7 @@ A warp is (u, v, a, b, c, d): the patch's offset (x, y) lies at (u + a·x + b·y
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -156,15 +157,27 @@ _STEREO_PRIOR = (0.0, 1 / 0.3**2, 1 / 0.1**2, 1 / 0.3**2, 1e6, 1e6)
 _MOTION_PRIOR = (0.0, 0.0) + (1 / 0.1**2,) * 4
 
 
+class StereoMatch(NamedTuple):
+    """The right image has the left pixel (u, v) at (u - disparity, v + vertical)."""
+
+    found: bool
+    disparity: float
+    slope_u: float  # of the disparity
+    slope_v: float
+    vertical: float
+    variance: float  # of the disparity
+    vertical_variance: float
+
+
 @routine
-def measure_disparity(
-    right: Image, templates: Array, slot: int, at: tuple, guess: tuple, work: Array
-) -> tuple:
-    """Find the left patch cut at `at`. Gives success, (disparity, slope by u, by v), and its variance."""
-    start = (at[0] - guess[0], at[1], 1 - guess[1], -guess[2], 0.0, 1.0)
-    found, w, covariance = align_patch(right, templates, slot, start, _STEREO_PRIOR, work)
-    disparity = at[0] - w[0]
-    return found and disparity > -0.5 and abs(w[1] - at[1]) < 1.5, (disparity, 1 - w[2], -w[3]), covariance[0]
+def match_stereo(
+    right: Image, templates: Array, slot: int, at: tuple, start: tuple, slopes: tuple, work: Array
+) -> StereoMatch:
+    """Find the left patch that was cut `at` a pixel, from `start` and the disparity's slopes."""
+    warp = (start[0], start[1], 1 - slopes[0], -slopes[1], 0.0, 1.0)
+    found, w, (uu, _, vv) = align_patch(right, templates, slot, warp, _STEREO_PRIOR, work)
+    found = found and abs(w[1] - start[1]) < 1.5
+    return StereoMatch(found, at[0] - w[0], 1 - w[2], -w[3], w[1] - at[1], uu, vv)
 
 
 @kernel
@@ -175,13 +188,13 @@ def refine_matches(images: tuple, old: Array, new: Array) -> Array:
     for i in range(len(old)):
         u, v = np.floor(old[i, 0] + 0.5), np.floor(old[i, 1] + 0.5)
         cut_template(images[0], int(u), int(v), templates, slot)
-        found, plane, _ = measure_disparity(images[1], templates, slot, (u, v), (old[i, 2], 0.0, 0.0), work)
+        stereo = match_stereo(images[1], templates, slot, (u, v), (u - old[i, 2], v), (0.0, 0.0), work)
         start = (new[i, 0] + u - old[i, 0], new[i, 1] + v - old[i, 1], 1.0, 0.0, 0.0, 1.0)
         in_left, w, _ = align_patch(images[2], templates, slot, start, _MOTION_PRIOR, work)
-        start = (w[0] - new[i, 2], w[1], w[2] - plane[1], w[3] - plane[2], w[4], w[5])
+        start = (w[0] - new[i, 2], w[1], w[2] - stereo.slope_u, w[3] - stereo.slope_v, w[4], w[5])
         in_right, other, _ = align_patch(images[3], templates, slot, start, _MOTION_PRIOR, work)
-        if found and in_left and in_right:
+        if stereo.found and stereo.disparity > -0.5 and in_left and in_right:
             good[i] = True
-            old[i, 0], old[i, 1], old[i, 2] = u, v, plane[0]
+            old[i, 0], old[i, 1], old[i, 2] = u, v, stereo.disparity
             new[i, 0], new[i, 1], new[i, 2] = w[0], w[1], w[0] - other[0]
     return good

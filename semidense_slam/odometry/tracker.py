@@ -1,4 +1,4 @@
-"""The odometry stage: a pose for every frame, the choice of keyframes, and recovery when tracking fails."""
+"""Dead reckoning: a pose for every frame, the choice of keyframes, and recovery when tracking fails."""
 
 import math
 
@@ -14,6 +14,7 @@ from semidense_slam.values import KeyframeCandidate, StereoFrame, TrackedFrame
 _LOST_COVARIANCE = 1e4 * np.eye(6)
 _FIRST_COVARIANCE = 1e-12 * np.eye(6)
 _PATIENCE_S = 0.35  # for which the last good frame stays the reference
+_ACCELERATION = np.repeat([1.0, 1.0], 3)  # m/s² and rad/s²: what a vehicle may have done unseen
 _COASTING_S = 3.0  # time constant with which a lost camera is assumed to slow down
 
 
@@ -26,15 +27,23 @@ class Tracker:
         self._frame: TrackedFrame | None = None  # the last one given out
         self._step: Step | None = None  # of the last frame that the estimator holds
         self._step_ns = 0
-        self._T_odom_key = np.eye(4)
+        self._T_reckoned_key = np.eye(4)
         self._flow_points = np.zeros((0, 3))
         self._velocity = np.zeros(6)  # a second
         self._segment = 0
+        self.disparity_px = 0.0  # of the last step
         self._resuming = False  # the estimator holds the frame that a new segment may start from
 
     def set_rig(self, rig: StereoRig) -> None:
         self._rig = rig
         self._estimator.set_rig(rig)
+
+    @property
+    def realignments(self) -> int:
+        return self._estimator.realignments
+
+    def recalibrate(self, misalignment: Array) -> None:
+        self._estimator.recalibrate(misalignment)
 
     def track(self, frame: StereoFrame) -> tuple[TrackedFrame, KeyframeCandidate | None]:
         left, right = self._rig.checked(frame.left), self._rig.checked(frame.right)
@@ -46,17 +55,23 @@ class Tracker:
         step = self._estimator.follow(frame, self._step, se3.exp(self._velocity * min(elapsed_s, 1.0)))
         if step is None:
             return self._start_over(frame) if self._resuming else self._coast(frame)
-        if elapsed_s > 0:
-            self._velocity = se3.log(se3.between(self._step.T_key_cam, step.T_key_cam)) / elapsed_s
-        self._step, self._step_ns = step, frame.stamp_ns
+        T_reckoned_cam = self._T_reckoned_key @ step.T_key_cam
+        covariance, velocity_covariance = step.step_covariance, step.step_covariance / elapsed_s**2
+        self._velocity = se3.log(se3.between(self._step.T_key_cam, step.T_key_cam)) / elapsed_s
+        if missed_one:
+            assert self._frame
+            # The velocity is the mean over the gap, and the pose makes up for what coasting got wrong.
+            step_s = (frame.stamp_ns - self._frame.stamp_ns) * 1e-9
+            jump = se3.log(se3.between(self._frame.T_odom_cam, T_reckoned_cam)) - self._velocity * step_s
+            change = np.hypot(self._velocity - self._frame.velocity, _ACCELERATION * elapsed_s / 2)
+            velocity_covariance = velocity_covariance + np.diag(change**2)
+            covariance = covariance + np.diag(jump**2 + (change * step_s) ** 2)
+        self._step, self._step_ns, self.disparity_px = step, frame.stamp_ns, step.disparity_px
         self._segment += self._resuming
-        T_odom_cam = self._T_odom_key @ step.T_key_cam
-        self._frame = TrackedFrame(
-            frame.stamp_ns, T_odom_cam, step.step_covariance, True, self._segment, step.inliers
-        )
+        self._frame = self._tracked(frame, T_reckoned_cam, covariance, velocity_covariance, step.inliers)
         if self._resuming or step.needs_keyframe or self._flow_px(step.T_key_cam) > self._flow_limit_px:
             self._resuming = False
-            return self._frame, self._make_keyframe(frame, T_odom_cam, step)
+            return self._frame, self._make_keyframe(frame, T_reckoned_cam, step)
         return self._frame, None
 
     def _flow_px(self, T_key_cam: Pose) -> float:
@@ -68,20 +83,39 @@ class Tracker:
         shifts = self._rig.project(se3.transform(se3.inverse(T_key_cam), points)) - self._flow_points[:, :2]
         return float(np.minimum(np.hypot(*shifts.T), self._rig.width / 4).mean())
 
-    def _make_keyframe(self, frame: StereoFrame, T_odom_cam: Pose, step: Step) -> KeyframeCandidate:
+    def _make_keyframe(self, frame: StereoFrame, T_reckoned_cam: Pose, step: Step) -> KeyframeCandidate:
         tracks, self._flow_points = self._estimator.make_keyframe(step.T_key_cam)
-        self._T_odom_key, self._step, self._step_ns = se3.normalized(T_odom_cam), AT_KEYFRAME, frame.stamp_ns
+        self._T_reckoned_key = se3.normalized(T_reckoned_cam)
+        self._step, self._step_ns = AT_KEYFRAME, frame.stamp_ns
         images = frame.left, frame.right
-        return KeyframeCandidate(frame.stamp_ns, self._segment, *images, T_odom_cam, step.covariance, tracks)
+        return KeyframeCandidate(
+            frame.stamp_ns, self._segment, *images, T_reckoned_cam, step.covariance, tracks
+        )
+
+    def _tracked(
+        self,
+        frame: StereoFrame,
+        T_reckoned_cam: Pose,
+        covariance: Array,
+        velocity_covariance: Array,
+        inliers: int,
+    ) -> TrackedFrame:
+        """Its `odom` is `reckoned`: the window's corrections come later."""
+        return TrackedFrame(
+            *(frame.stamp_ns, T_reckoned_cam, covariance, inliers > 0, self._segment, inliers),
+            velocity=self._velocity,
+            velocity_covariance=velocity_covariance,
+            misalignment=self._estimator.misalignment,
+        )
 
     def _coast(self, frame: StereoFrame) -> tuple[TrackedFrame, None]:
-        T_odom_cam: Array = np.eye(4)
+        T_reckoned_cam: Array = np.eye(4)
         if self._frame:
             elapsed_s = max(frame.stamp_ns - self._frame.stamp_ns, 0) * 1e-9
             kept = math.exp(-elapsed_s / _COASTING_S)
-            T_odom_cam = self._frame.T_odom_cam @ se3.exp(self._velocity * _COASTING_S * (1 - kept))
+            T_reckoned_cam = self._frame.T_odom_cam @ se3.exp(self._velocity * _COASTING_S * (1 - kept))
             self._velocity = self._velocity * kept
-        self._frame = TrackedFrame(frame.stamp_ns, T_odom_cam, _LOST_COVARIANCE, False, self._segment, 0)
+        self._frame = self._tracked(frame, T_reckoned_cam, _LOST_COVARIANCE, _LOST_COVARIANCE, 0)
         return self._frame, None
 
     def _start_over(self, frame: StereoFrame) -> tuple[TrackedFrame, KeyframeCandidate | None]:
@@ -95,11 +129,6 @@ class Tracker:
         if not is_first:
             self._resuming = True
             return lost, None
-        self._frame = TrackedFrame(
-            frame.stamp_ns, lost.T_odom_cam, _FIRST_COVARIANCE, True, 0, len(self._flow_points)
-        )
+        inliers = len(self._flow_points)
+        self._frame = self._tracked(frame, lost.T_odom_cam, _FIRST_COVARIANCE, _LOST_COVARIANCE, inliers)
         return self._frame, candidate
-
-
-def make_tracker(rig: StereoRig, config: Config) -> Tracker:
-    return Tracker(rig, config)

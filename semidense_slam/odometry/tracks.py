@@ -5,16 +5,24 @@ up. Its depth is held in the current keyframe, and each frame is measured agains
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from semidense_slam.arrays import Array, Image, Pose
-from semidense_slam.geometry.rig import StereoRig
+from semidense_slam.geometry.misalignment import Correction, ideal_pixel, ideal_pixels, real_pixel
+from semidense_slam.geometry.rig import Intrinsics, StereoRig
 from semidense_slam.kernels import inline, kernel
 from semidense_slam.kernels.linalg import warp
 from semidense_slam.odometry import egomotion
 from semidense_slam.odometry.matching import FeatureFrame, Matcher
-from semidense_slam.odometry.patches import TEMPLATE_FLOATS, align_patch, cut_template, measure_disparity
+from semidense_slam.odometry.patches import (
+    TEMPLATE_FLOATS,
+    StereoMatch,
+    align_patch,
+    cut_template,
+    match_stereo,
+)
 from semidense_slam.values import TRACK_DTYPE
 
 _STATE = np.dtype(
@@ -22,20 +30,22 @@ _STATE = np.dtype(
         ("id", "i8"),
         ("alive", "?"),
         ("seen", "?"),  # in the latest frame
-        ("point", "f8", 3),  # u, v and disparity in the keyframe
-        ("spread", "f8"),  # variance of that disparity
+        ("point", "f8", 3),  # u, v and corrected disparity in the keyframe
+        ("variance", "f8"),  # variance of that disparity
         ("slant", "f8", 2),  # its slopes by u and v
         ("centre", "f8", 2),  # of the point, within the template
         ("shape", "f8", 4),  # affine warp from the template to the keyframe
         ("latest", "f8", 3),  # u, v and measured disparity in the latest frame
         ("latest_shape", "f8", 4),
         ("weights", "f8", 4),  # information of `latest`: uu, uv, vv and disparity
+        ("vertical", "f8", 2),  # the measured vertical disparity, and its information
     ],
     align=True,
 )
 _SHAPE_PRIOR = (0.0, 0.0) + (1 / 0.04**2,) * 4
 _NOISE_GAIN = 4.0  # neighbouring residuals are correlated
 _FLOOR_PX2 = 0.08**2
+_APERTURE_PX2 = 0.1**2  # the variance that noise alone would give a blank patch
 _MAX_STRETCH = 1.35  # beyond which a template is cut anew
 _MAX_SHIFT_PX = 3.0  # from the prediction
 
@@ -59,24 +69,41 @@ class Tracks:
         state = self._state
         _follow(state, self._templates, image, valid, rig.intrinsics, T_cam_key)
         seen = np.flatnonzero(state["seen"])
-        old, new, weights, spreads = (state[name][seen] for name in ("point", "latest", "weights", "spread"))
-        motion = egomotion.refine(rig, old, new, weights / 2, spreads, T_cam_key)  # both ends are noisy
+        old, new, weights, variances = (
+            state[name][seen] for name in ("point", "latest", "weights", "variance")
+        )
+        motion = egomotion.refine(rig, old, new, weights / 2, variances, T_cam_key)  # both ends are noisy
         state["seen"][seen] = False if motion is None else motion.inliers
         return motion
 
     def advance(self, rig: StereoRig, matcher: Matcher, frame: FeatureFrame, T_cam_key: Pose) -> Array:
         """Make the latest frame the keyframe, start tracks where there are none, and give what it sees."""
-        state, images = self._state, (frame.images.left, frame.images.right)
-        _advance(state, self._templates, images, matcher.valid[1], rig.intrinsics, T_cam_key)
-        self._next_id = _seed(state, self._templates, images, frame.points, matcher.bucket_px, self._next_id)
+        state = self._state
+        pair = _Pair(frame.images.left, frame.images.right, matcher.valid[1], matcher.correction)
+        _advance(state, self._templates, pair, rig.intrinsics, T_cam_key)
+        self._next_id = _seed(state, self._templates, pair, frame.points, matcher.bucket_px, self._next_id)
         alive = state[state["alive"]]
         self._at_keyframe = len(alive)
-        columns = alive["id"], *alive["latest"].T, *alive["weights"].T
+        columns = alive["id"], *alive["latest"].T, *alive["weights"].T, *alive["vertical"].T
         return np.asarray(np.rec.fromarrays(columns, TRACK_DTYPE)).view(TRACK_DTYPE)
+
+    def recalibrate(self, old: Correction, new: Correction) -> None:
+        """Shift the disparities that were corrected by `old` as `new` would have."""
+        u, v, disparity = self._state["point"].T
+        disparity += ideal_pixels(old, u - disparity, v)[0] - ideal_pixels(new, u - disparity, v)[0]
+
+
+class _Pair(NamedTuple):
+    left: Image
+    right: Image
+    right_valid: Image
+    correction: Correction
 
 
 @inline
-def _project(rig: tuple, T: Pose, u: float, v: float, disparity: float) -> tuple[float, float, float, float]:
+def _project(
+    rig: Intrinsics, T: Pose, u: float, v: float, disparity: float
+) -> tuple[float, float, float, float]:
     fx, fy, cx, cy, baseline = rig
     x, y, rho, ratio = warp(T, (u - cx) / fx, (v - cy) / fy, disparity / (fx * baseline))
     return fx * x + cx, fy * y + cy, rho * fx * baseline, ratio
@@ -84,8 +111,11 @@ def _project(rig: tuple, T: Pose, u: float, v: float, disparity: float) -> tuple
 
 @inline
 def _set_weights(track: Array, covariance: tuple) -> None:
-    uu, uv, vv = _NOISE_GAIN * covariance[0], _NOISE_GAIN * covariance[1], _NOISE_GAIN * covariance[2]
-    uu, vv = uu + _FLOOR_PX2, vv + _FLOOR_PX2
+    """Along an edge, noise passes for texture. So a large variance counts as larger: C + C² / limit."""
+    a, b, c = covariance
+    uu = _NOISE_GAIN * (a + (a * a + b * b) / _APERTURE_PX2) + _FLOOR_PX2
+    uv = _NOISE_GAIN * (b + b * (a + c) / _APERTURE_PX2)
+    vv = _NOISE_GAIN * (c + (c * c + b * b) / _APERTURE_PX2) + _FLOOR_PX2
     determinant = uu * vv - uv * uv
     weights = track["weights"]
     weights[0], weights[1], weights[2], weights[3] = (
@@ -97,7 +127,7 @@ def _set_weights(track: Array, covariance: tuple) -> None:
 
 
 @kernel
-def _follow(state: Array, templates: Array, image: Image, valid: Image, rig: tuple, T: Pose) -> None:
+def _follow(state: Array, templates: Array, image: Image, valid: Image, rig: Intrinsics, T: Pose) -> None:
     height, width = image.shape
     work = np.empty((8, 8))
     for slot in range(len(state)):
@@ -143,9 +173,26 @@ def _stretch(shape: Array) -> float:
     return max(turning + shearing, 1 / max(turning - shearing, 1e-3))
 
 
+@inline
+def _note_stereo(track: Array, stereo: StereoMatch, at: tuple, pair: _Pair) -> tuple[float, float]:
+    """Record the match of the patch `at` a pixel. Gives the corrected disparity and its variance."""
+    latest, variance = track["latest"], _NOISE_GAIN * stereo.variance + _FLOOR_PX2
+    latest[2] = stereo.disparity + stereo.slope_u * (latest[0] - at[0]) + stereo.slope_v * (latest[1] - at[1])
+    track["weights"][3] = 1 / variance
+    track["slant"][0], track["slant"][1] = stereo.slope_u, stereo.slope_v
+    track["vertical"][0] = stereo.vertical
+    is_measured = (
+        stereo.vertical_variance < _APERTURE_PX2
+    )  # on an edge it only repeats where the search began
+    track["vertical"][1] = is_measured / (_NOISE_GAIN * stereo.vertical_variance + _FLOOR_PX2)
+    right_u, _ = ideal_pixel(pair.correction, latest[0] - latest[2], latest[1] + stereo.vertical)
+    return latest[0] - right_u, variance
+
+
 @kernel
-def _advance(state: Array, templates: Array, images: tuple, right_valid: Image, rig: tuple, T: Pose) -> None:
+def _advance(state: Array, templates: Array, pair: _Pair, rig: Intrinsics, T: Pose) -> None:
     """Measure each surviving track's disparity, and fuse it with the one carried over."""
+    height, width = pair.right.shape
     work, scratch = np.empty((8, 8)), len(state)
     for slot in range(len(state)):
         track = state[slot]
@@ -154,31 +201,30 @@ def _advance(state: Array, templates: Array, images: tuple, right_valid: Image, 
             continue
         point, latest, slant = track["point"], track["latest"], track["slant"]
         _, _, disparity, ratio = _project(rig, T, point[0], point[1], point[2])
-        spread = track["spread"] * ratio**4 + 0.03**2
-        u, v = np.floor(latest[0] + 0.5), np.floor(latest[1] + 0.5)
-        if 0 < u - disparity < right_valid.shape[1] and right_valid[int(v), int(u - disparity)]:
-            cut_template(images[0], int(u), int(v), templates, scratch)
-            guess = disparity, slant[0], slant[1]
-            found, plane, variance = measure_disparity(images[1], templates, scratch, (u, v), guess, work)
-            measured = plane[0] + plane[1] * (latest[0] - u) + plane[2] * (latest[1] - v)
-            variance = _NOISE_GAIN * variance + _FLOOR_PX2
-            if found and (measured - disparity) ** 2 > 16 * (variance + spread):
-                track["alive"] = False
-            elif found:
-                latest[2], track["weights"][3] = measured, 1 / variance
-                share = spread / (spread + variance)
-                disparity, spread = disparity + share * (measured - disparity), share * variance
-                slant[0], slant[1] = plane[1], plane[2]
-        point[0], point[1], point[2], track["spread"] = latest[0], latest[1], disparity, spread
+        variance = track["variance"] * ratio**4 + 0.03**2
+        track["vertical"][1] = 0.0
+        at = np.floor(latest[0] + 0.5), np.floor(latest[1] + 0.5)
+        right_u, right_v = real_pixel(pair.correction, at[0] - disparity, at[1])
+        if 0 < right_u < width and 0 < right_v < height and pair.right_valid[int(right_v), int(right_u)]:
+            cut_template(pair.left, int(at[0]), int(at[1]), templates, scratch)
+            stereo = match_stereo(
+                pair.right, templates, scratch, at, (right_u, right_v), (slant[0], slant[1]), work
+            )
+            if stereo.found:
+                measured, noise = _note_stereo(track, stereo, at, pair)
+                track["alive"] = (measured - disparity) ** 2 < 16 * (noise + variance)
+                gain = variance / (variance + noise)
+                disparity, variance = disparity + gain * (measured - disparity), gain * noise
+        point[0], point[1], point[2], track["variance"] = latest[0], latest[1], disparity, variance
         for k in range(4):
             track["shape"][k] = track["latest_shape"][k]
         if _stretch(track["shape"]) > _MAX_STRETCH:
-            _restart_template(track, templates, slot, images[0])
+            _restart_template(track, templates, slot, pair.left)
 
 
 @kernel
-def _seed(state: Array, templates: Array, images: tuple, points: Array, bucket: float, next_id: int) -> int:
-    height, width = images[0].shape
+def _seed(state: Array, templates: Array, pair: _Pair, points: Array, bucket: float, next_id: int) -> int:
+    height, width = pair.left.shape
     taken = np.zeros((int(height / bucket) + 1, int(width / bucket) + 1), np.int32)
     for track in state:
         if track["alive"]:
@@ -194,17 +240,14 @@ def _seed(state: Array, templates: Array, images: tuple, points: Array, bucket: 
         if taken[int(points[i, 1] / bucket), int(points[i, 0] / bucket)]:
             continue
         track = state[slot]
-        u, v = np.floor(points[i, 0] + 0.5), np.floor(points[i, 1] + 0.5)
-        track["point"][0], track["point"][1] = track["latest"][0], track["latest"][1] = u, v
-        _restart_template(track, templates, slot, images[0])
-        found, plane, variance = measure_disparity(
-            images[1], templates, slot, (u, v), (points[i, 2], 0.0, 0.0), work
-        )
-        if found and variance < 0.1:
-            track["id"], track["alive"], next_id = next_id, True, next_id + 1
-            track["point"][2] = track["latest"][2] = plane[0]
-            track["slant"][0], track["slant"][1] = plane[1], plane[2]
-            track["spread"] = _NOISE_GAIN * variance + _FLOOR_PX2
+        at = np.floor(points[i, 0] + 0.5), np.floor(points[i, 1] + 0.5)
+        track["point"][0], track["point"][1] = track["latest"][0], track["latest"][1] = at
+        _restart_template(track, templates, slot, pair.left)
+        start = real_pixel(pair.correction, at[0] - points[i, 2], at[1])
+        stereo = match_stereo(pair.right, templates, slot, at, start, (0.0, 0.0), work)
+        if stereo.found and stereo.variance < 0.1:
             _set_weights(track, (0.0, 0.0, 0.0))
-            track["weights"][3] = 1 / track["spread"]
+            track["point"][2], track["variance"] = _note_stereo(track, stereo, at, pair)
+            if track["point"][2] > -0.5:
+                track["id"], track["alive"], next_id = next_id, True, next_id + 1
     return next_id

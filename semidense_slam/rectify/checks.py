@@ -8,8 +8,9 @@ import numpy as np
 from semidense_slam.arrays import Image
 from semidense_slam.errors import SlamError
 from semidense_slam.geometry.calibration import StereoCalibration
+from semidense_slam.geometry.misalignment import MAX_ANGLE_RAD
 from semidense_slam.geometry.rig import StereoRig
-from semidense_slam.rectify.extrinsics import MAX_ANGLE_RAD
+from semidense_slam.rectify.extrinsics import fit_turn
 from semidense_slam.rectify.matching import Matches, find_matches
 
 Rectify = Callable[[Image, Image], tuple[Image, Image]]
@@ -17,6 +18,7 @@ Rectify = Callable[[Image, Image], tuple[Image, Image]]
 MIN_MATCHES = 20
 _ALIGNED_PX = 1.0
 _UNRECTIFIED_PX = 3.0
+_EXPLAINED_PX = 0.5
 _FIRST_FRAMES = 3  # after these, only every `_INTERVAL`th is looked at
 _INTERVAL = 15
 
@@ -40,7 +42,7 @@ class ImageCheck:
     """Looks at frames until one with enough texture passes. A fault counts once a second frame shows it."""
 
     def __init__(self, rig: StereoRig, rectify: Rectify, given_rectified: bool, adapts: bool = False) -> None:
-        """`adapts` says that online extrinsics will remove a small misalignment."""
+        """`adapts` says that online extrinsics or self-calibration will remove a small misalignment."""
         self._rig, self._rectify, self._given_rectified, self._adapts = rig, rectify, given_rectified, adapts
         self._frames = self._faults = 0
         self._fault = ""
@@ -75,7 +77,7 @@ class ImageCheck:
             return
         apart = f"what the two images show lies {error_px:.1f} px apart vertically"
         limit_px = max(self._rig.fy * math.tan(MAX_ANGLE_RAD), _UNRECTIFIED_PX)
-        if self._given_rectified and error_px > (limit_px if self._adapts else _UNRECTIFIED_PX):
+        if self._given_rectified and error_px > (limit_px if self._is_mendable(matches) else _UNRECTIFIED_PX):
             raise SlamError(
                 f"The images are given as rectified, but are unrectified: {apart}. "
                 "Give the calibration of the raw cameras, or the rectified images."
@@ -91,6 +93,13 @@ class ImageCheck:
                 "is, calibrate again, or turn on rectify.online_extrinsics."
             )
         self.passed = _depth_sign(matches) != 0 or self._frames > 10 * _INTERVAL  # far scenes hide a swap
+
+    def _is_mendable(self, matches: Matches) -> bool:
+        """Whether a turned camera explains the rows. The distortion of raw images does not."""
+        return (
+            self._adapts
+            and float(np.percentile(np.abs(fit_turn(self._rig, matches).errors), 80)) < _EXPLAINED_PX
+        )
 
 
 def _is_aligned(matches: Matches) -> bool:

@@ -1,4 +1,4 @@
-"""Follow the relative pose of two cameras from the vertical disparity of their rectified images.
+"""Keep `image_rect` aligned for other nodes, by the rows alone: the rectifier knows nothing of motion.
 
 The state is five small angles about the rectified axes: three by which the right camera is turned against
 the left one, and two by which both are turned against the baseline, about y and z. The baseline's length is
@@ -11,10 +11,11 @@ import numpy as np
 
 from semidense_slam.arrays import Array, Image
 from semidense_slam.geometry import se3
+from semidense_slam.geometry.misalignment import MAX_ANGLE_RAD, ROTATION, jacobians
 from semidense_slam.geometry.rig import StereoRig
+from semidense_slam.geometry.row_fit import RowFit, fit_rows
 from semidense_slam.rectify.matching import Matches, find_matches
 
-MAX_ANGLE_RAD = math.radians(2)
 _INTERVAL_S = 0.06
 _CELLS = 300
 _MIN_MATCHES = 25
@@ -83,8 +84,10 @@ class OnlineExtrinsics:
             return
         jacobian = _jacobian(self._rig, matches)
         residuals = matches.vertical - jacobian @ (self._state[:5] - self.angles)
-        weights = _robust_weights(jacobian, residuals, np.hypot(matches.sigma, _MIN_SIGMA_PX))
-        if weights is None:
+        _, weights, errors = fit_rows(
+            jacobian, residuals, np.hypot(matches.sigma, _MIN_SIGMA_PX), _START_SIGMA_RAD
+        )
+        if not np.median(np.abs(errors)) < 0.5:  # the matches disagree
             return
         # Independent measurements along the eigenvectors, of which the weak ones are left out.
         scaled = jacobian * _BLIND_SIGMA_RAD
@@ -134,18 +137,12 @@ def _jacobian(rig: StereoRig, matches: Matches) -> Array:
 
     Yaw shifts every disparity, and with it the scale of the map, but shows here only as x·y: in the corners.
     """
-    x, y = (matches.u - matches.disparity - rig.cx) / rig.fx, (matches.v - rig.cy) / rig.fy
-    disparity = matches.disparity / rig.fx
-    return rig.fy * np.column_stack([1 + y * y, -x * y, -x, disparity * y, disparity])
+    by_turn = -jacobians(rig, matches.u - matches.disparity, matches.v)[1][:, ROTATION]
+    parallax = rig.fy * matches.disparity / rig.fx
+    return np.column_stack([by_turn, parallax * (matches.v - rig.cy) / rig.fy, parallax])
 
 
-def _robust_weights(jacobian: Array, residuals: Array, sigmas: Array) -> Array | None:
-    """Each match's information, by a Cauchy fit to this frame alone. None if the matches disagree."""
-    errors = residuals - np.median(residuals)
-    prior = np.diag(_START_SIGMA_RAD**-2)
-    for _ in range(6):
-        scale = max(1.48 * float(np.median(np.abs(errors) / sigmas)), 0.5)
-        weights = 1 / ((scale * sigmas) ** 2 + errors**2 / 4)
-        weighted = jacobian.T * weights
-        errors = residuals - jacobian @ np.linalg.solve(weighted @ jacobian + prior, weighted @ residuals)
-    return weights if np.median(np.abs(errors)) < 0.5 else None
+def fit_turn(rig: StereoRig, matches: Matches) -> RowFit:
+    """The right camera's rotation that explains one frame's matches best."""
+    sigmas = np.hypot(matches.sigma, _MIN_SIGMA_PX)
+    return fit_rows(_jacobian(rig, matches)[:, :3], matches.vertical, sigmas, np.full(3, MAX_ANGLE_RAD))

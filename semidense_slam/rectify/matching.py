@@ -7,16 +7,15 @@ import numpy as np
 
 from semidense_slam.arrays import Array, Image
 from semidense_slam.kernels import inline, kernel
-from semidense_slam.rectify.resampling import read_only
+from semidense_slam.odometry.detection import MARGIN
+from semidense_slam.odometry.patches import TEMPLATE_FLOATS, align_patch, cut_template
 
 _SEARCH_RADIUS = 4  # of the window on the reduced images
-_FIT_RADIUS = 7  # of the window on the full ones
 _MIN_CORNER_STRENGTH = 2e-5
 _MIN_SEARCH_CORRELATION = 0.7
 _MAX_AMBIGUITY = 0.7  # the best match's (1 - correlation) over its rival's
-_MAX_UNEXPLAINED = 0.15  # the share of a window's variance that the fit may leave
 _MAX_SIGMA_PX = 0.3
-_UNKNOWNS = 6  # disparity and its two slopes, vertical disparity, gain, offset
+_SLANT_PRIOR = (0.0, 0.0, 1 / 0.3**2, 1 / 0.5**2, 1e6, 1e6)  # the patch is free, but stays level
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +61,10 @@ def find_matches(
     shifts = _search(small_left.astype(np.float32), small_right.astype(np.float32), corners, low, high, rows)
     found = np.isfinite(shifts[:, 0])
     pixels = corners[found] * reduction + reduction // 2
-    fits = _fit(read_only(left), read_only(right), pixels, shifts[found] * reduction, float(reduction))
+    images = (
+        np.require(image, requirements=("C", "W")) for image in (left, right)
+    )  # one layout, one compilation
+    fits = _fit(next(images), next(images), pixels, shifts[found] * reduction, float(reduction))
     return Matches(*np.column_stack([pixels, fits])[fits[:, 2] < _MAX_SIGMA_PX].T)
 
 
@@ -155,95 +157,18 @@ def _mean_and_energy(image: Array, u: int, v: int, radius: int) -> tuple[float, 
 
 @kernel
 def _fit(left: Image, right: Image, pixels: Array, shifts: Array, reach: float) -> Array:
-    """Disparity, vertical disparity and the latter's sigma, by Gauss-Newton on a slanted window."""
+    """Disparity, vertical disparity and the latter's sigma, from a slanted patch; NaN where none fits."""
     height, width = left.shape
-    radius, side = _FIT_RADIUS, 2 * _FIT_RADIUS + 1
     fits = np.full((len(pixels), 3), np.nan)
-    jacobian, sampled = np.empty((_UNKNOWNS, side * side), np.float32), np.empty(side * side, np.float32)
-    inverse, projected, step = np.empty((_UNKNOWNS, _UNKNOWNS)), np.empty(_UNKNOWNS), np.empty(_UNKNOWNS)
+    templates, work = np.empty((1, TEMPLATE_FLOATS), np.float32), np.empty((8, 8))
+    slot = len(templates) - 1
     for index in range(len(pixels)):
-        u, v = pixels[index, 0], pixels[index, 1]
-        if min(u, v, width - 1 - u, height - 1 - v) <= radius:
+        u, v = pixels[index, 0] + 0, pixels[index, 1] + 0
+        if min(u, v, width - 1 - u, height - 1 - v) < MARGIN:
             continue
-        energy = _linearise(left, u, v, jacobian, inverse)
-        x, y, stretch, shear = u + shifts[index, 0], v + shifts[index, 1], 0.0, 0.0
-        for _ in range(10):
-            extent = radius * (1 + abs(stretch) + abs(shear))
-            if not (extent <= x < width - 1 - extent and radius <= y < height - 1 - radius):
-                break
-            _sample(right, x, y, stretch, shear, sampled)
-            for i in range(_UNKNOWNS):
-                projected[i] = _dot(jacobian[i], sampled)
-            unexplained = np.float64(_dot(sampled, sampled))
-            for i in range(_UNKNOWNS):
-                step[i] = 0
-                for j in range(_UNKNOWNS):
-                    step[i] += inverse[i, j] * projected[j]
-                unexplained -= step[i] * projected[i]
-            gain = step[4]
-            dx, dy = step[0] / gain, step[3] / gain
-            x, y = x - dx * (1 + stretch) - dy * shear, y - dy
-            stretch, shear = stretch - step[1] / gain, shear - step[2] / gain
-            moved = max(abs(x - u - shifts[index, 0]), abs(y - v - shifts[index, 1]))
-            if not (gain > 0.2 and moved < 1.5 * reach and abs(stretch) < 0.5 and abs(shear) < 1):
-                break
-            if abs(dx) < 0.03 and abs(dy) < 0.01:
-                unexplained = max(unexplained, 0.0) / gain**2
-                if unexplained < _MAX_UNEXPLAINED * energy:
-                    fits[index, 0], fits[index, 1] = u - x, y - v
-                    fits[index, 2] = np.sqrt(unexplained / side**2 * inverse[3, 3])
-                break
+        cut_template(left, u, v, templates, slot)
+        start = (u + shifts[index, 0], v + shifts[index, 1], 1.0, 0.0, 0.0, 1.0)
+        found, warp, (_, _, variance) = align_patch(right, templates, slot, start, _SLANT_PRIOR, work)
+        if found and max(abs(warp[0] - start[0]), abs(warp[1] - start[1])) < 1.5 * reach:
+            fits[index, 0], fits[index, 1], fits[index, 2] = u - warp[0], warp[1] - v, np.sqrt(variance)
     return fits
-
-
-@inline
-def _dot(first: Array, second: Array) -> float:
-    total = np.float32(0)
-    for index in range(len(first)):
-        total += first[index] * second[index]
-    return total  # type: ignore[return-value]
-
-
-@inline
-def _linearise(image: Image, u: int, v: int, jacobian: Array, inverse: Array) -> float:
-    """Fill the window's Jacobian and the inverse of its normal matrix, and return the window's energy."""
-    radius = _FIT_RADIUS
-    mean, energy = _mean_and_energy(image, u, v, radius)
-    at = 0
-    for y in range(v - radius, v + radius + 1):
-        for x in range(u - radius, u + radius + 1):
-            across = (np.float32(image[y, x + 1]) - np.float32(image[y, x - 1])) / 2
-            jacobian[0, at], jacobian[1, at], jacobian[2, at] = across, across * (x - u), across * (y - v)
-            jacobian[3, at] = (np.float32(image[y + 1, x]) - np.float32(image[y - 1, x])) / 2
-            jacobian[4, at], jacobian[5, at] = image[y, x] - mean, 1
-            at += 1
-    for i in range(_UNKNOWNS):
-        for j in range(i + 1):
-            inverse[i, j] = inverse[j, i] = _dot(jacobian[i], jacobian[j]) + (1e-3 if i == j else 0)
-    for pivot in range(_UNKNOWNS):  # Gauss-Jordan in place: np.linalg would load SciPy's LAPACK
-        scale, inverse[pivot, pivot] = 1 / inverse[pivot, pivot], 1
-        for j in range(_UNKNOWNS):
-            inverse[pivot, j] *= scale
-        for i in range(_UNKNOWNS):
-            if i != pivot:
-                factor, inverse[i, pivot] = inverse[i, pivot], 0
-                for j in range(_UNKNOWNS):
-                    inverse[i, j] -= factor * inverse[pivot, j]
-    return energy
-
-
-@inline
-def _sample(image: Image, x: float, y: float, stretch: float, shear: float, sampled: Array) -> None:
-    radius, at = _FIT_RADIUS, 0
-    down = np.float32(y - int(y))
-    centre = np.float32(image[int(y), int(x)])  # keeps float32 sums of squares exact enough
-    for i in range(-radius, radius + 1):
-        above, below = image[int(y) + i], image[int(y) + i + 1]
-        for j in range(-radius, radius + 1):
-            position = x + j * (1 + stretch) + i * shear
-            column = np.uint32(position)
-            a, b = np.float32(above[column]), np.float32(above[column + np.uint32(1)])
-            a += down * (np.float32(below[column]) - a)
-            b += down * (np.float32(below[column + np.uint32(1)]) - b)
-            sampled[at] = a + np.float32(position - column) * (b - a) - centre
-            at += 1

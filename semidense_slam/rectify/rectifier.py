@@ -15,9 +15,10 @@ from semidense_slam.rectify.bit_depth import BitDepth
 from semidense_slam.rectify.checks import ImageCheck, check_format, survey
 from semidense_slam.rectify.config import RectifyConfig
 from semidense_slam.rectify.extrinsics import OnlineExtrinsics
+from semidense_slam.rectify.refinement import refined
 from semidense_slam.rectify.resampling import NODE_STEP, Resampler, node_shape
 from semidense_slam.rectify.view import choose_view, look_up_table, rays
-from semidense_slam.values import StereoFrame
+from semidense_slam.values import MISALIGNMENT_SIZE, StereoFrame
 
 _log = logging.getLogger("semidense_slam.rectify")
 
@@ -32,7 +33,10 @@ class StereoRectifier:
     `rig` describes the output and never changes. Rectified 8-bit input passes through untouched.
     """
 
-    def __init__(self, calibration: StereoCalibration, config: RectifyConfig = _DEFAULTS) -> None:
+    def __init__(
+        self, calibration: StereoCalibration, config: RectifyConfig = _DEFAULTS, self_calibrates: bool = False
+    ) -> None:
+        """`self_calibrates` says that odometry will correct rows that are a little off."""
         if not (calibration.left.width and calibration.right.width):
             raise SlamError("The calibration states no image size. Add image_width and image_height to it.")
         margin_rad = _FLEX_MARGIN_RAD if config.online_extrinsics else 0.0
@@ -45,7 +49,9 @@ class StereoRectifier:
         self._depth = BitDepth(config.bit_depth)
         self._extrinsics = OnlineExtrinsics(self.rig) if config.online_extrinsics else None
         self._config = config
-        self.check = ImageCheck(self.rig, self._apply, calibration.is_rectified, config.online_extrinsics)
+        self.check = ImageCheck(
+            self.rig, self._apply, calibration.is_rectified, config.online_extrinsics or self_calibrates
+        )
 
     def rectify(self, frame: StereoFrame) -> StereoFrame:
         raw = frame.left, frame.right
@@ -65,6 +71,13 @@ class StereoRectifier:
         if self._extrinsics:
             self._extrinsics.observe(*rectified)
         return StereoFrame(frame.stamp_ns, *rectified)
+
+    def current_calibration(self) -> StereoCalibration:
+        """With the cameras turned as online extrinsics last had them."""
+        calibration = self._calibration
+        if self._extrinsics is None:
+            return calibration
+        return refined(calibration, self.rig, np.pad(self._extrinsics.angles[:3], (0, MISALIGNMENT_SIZE - 3)))
 
     def diagnostics(self) -> dict[str, float | str]:
         """`warning` is there only while something is amiss."""

@@ -5,18 +5,16 @@ import statistics
 import time
 from collections import deque
 
-KEPT_TIMES = 100_000
-
 
 def recent_median(values: deque[float]) -> float:
     return statistics.median(list(itertools.islice(reversed(values), 50)) or [0.0])
 
 
 class Stopwatch:
-    """Keeps the wall time of each `with` block, and the sum of their CPU times."""
+    """Keeps the wall time of the latest `with` blocks, and the sum of all their CPU times."""
 
     def __init__(self) -> None:
-        self.times_ms: deque[float] = deque(maxlen=KEPT_TIMES)
+        self.times_ms: deque[float] = deque(maxlen=50)
         self.cpu_s = 0.0
 
     @property

@@ -122,14 +122,14 @@ class SlamNode(Node):
         self._workers.append(Worker(name, guarded, depth, background))
         return self._workers[-1]
 
-    def report(self, key: str, problem: str | None, error: bool = False) -> None:
+    def report(self, key: str, problem: str | None, error: bool = False, log_changes: bool = True) -> None:
         """Show a problem on /diagnostics until it is reported as None, and log it when it is new."""
         if problem is None:
             self._problems.pop(key, None)
             return
         entry = (DiagnosticStatus.ERROR if error else DiagnosticStatus.WARN, problem)
-        if self._problems.get(key) != entry:
-            self._problems[key] = entry
+        known, self._problems[key] = self._problems.get(key), entry
+        if known is None or (log_changes and known != entry):
             if error:  # rclpy ties a severity to each line that logs
                 self.get_logger().error(problem)
             else:

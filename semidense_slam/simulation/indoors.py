@@ -1,4 +1,6 @@
-"""A furnished room, a hall, and corridors that look alike."""
+"""A furnished room, a bare one, a hall, and corridors that look alike."""
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -52,6 +54,26 @@ def room(rng: np.random.Generator, size: float = 1.0) -> Array:
     world.column((0.4 * size, 0.2 * size, 0), 0.25 * size, height, printed)
     put(-0.4 - 0.2j, 0, (1.0, 0.8, 0.8), rng.uniform(0, 3), printed)
     world.foliage(size * np.array([-0.4, -0.2, 1.2]), 0.4 * size, 12, floor)
+    return world.faces()
+
+
+def bare_room(rng: np.random.Generator) -> Array:
+    """As large as `room`, but plain, with stripes from floor to ceiling: many edges, and hardly a corner."""
+    world = WorldBuilder(rng)
+    blank = _materials(1.0)[3]
+    world.box((0, 0, -0.01), (10, 9, 3.6), 0, blank, inside=True)
+    for side, (distance, reach) in enumerate(((5, 4.5), (4.5, 5)) * 2):
+        outwards, lean = 1j**side, rng.uniform(0.6, 1.2)
+        for index, along in enumerate(np.arange(-reach + 0.3, reach - 0.3, 0.55)):
+            lean *= -1 if index % 5 == 0 else 1
+            foot = outwards * complex(distance - 0.01 - 0.002 * index, along)
+            across, top = outwards * -1j * rng.uniform(0.1, 0.3), outwards * 1j * lean
+            paint = replace(blank, albedo=rng.uniform(0.35, 0.55))
+            world.panel(
+                (foot.real, foot.imag, 0), (across.real, across.imag, 0), (top.real, top.imag, 3.6), paint
+            )
+    for angle in rng.uniform(0, 2 * np.pi) + np.arange(7) * 2 * np.pi / 7:
+        world.column((3.8 * np.cos(angle), 3.5 * np.sin(angle), 0), 0.08, 3.6, replace(blank, albedo=0.3))
     return world.faces()
 
 

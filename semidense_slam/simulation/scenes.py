@@ -75,6 +75,11 @@ def _short(request: _Request) -> _Stage:
     return _flight(request, _INDOOR_RIG, lap_s=8, usual_laps=1.3)
 
 
+def _bare(request: _Request) -> _Stage:
+    stage = _flight(request, _INDOOR_RIG, lap_s=12.5, usual_laps=1.2)
+    return replace(stage, faces=indoors.bare_room(request.world), mover=None)
+
+
 def _fisheye(request: _Request) -> _Stage:
     return _flight(request, _FISHEYE_RIG, lap_s=12, usual_laps=1.25, size=_HALL_SIZE)
 
@@ -153,6 +158,7 @@ def _street_along(request: _Request, camera_poses: Array) -> _Stage:
 SCENES: dict[str, Callable[[_Request], _Stage]] = {
     "room": _room,
     "short": _short,
+    "bare": _bare,
     "aggressive": _aggressive,
     "hover": _hover,
     "corridors": _corridors,

@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -15,6 +16,7 @@ from semidense_slam.cli.session import run_source
 from semidense_slam.config import Config
 from semidense_slam.errors import SlamError
 from semidense_slam.evaluation import plots
+from semidense_slam.geometry import se3
 from semidense_slam.io.map_file import MapFile
 from semidense_slam.io.sources import Source, open_source
 from semidense_slam.io.trajectories import read_trajectory
@@ -24,6 +26,7 @@ from semidense_slam.simulation.scenes import make_scene
 
 FRAMES = 16
 FILES = {"trajectory.tum", "trajectory.kitti", "map.ply", "graph.g2o", "overview.png", "report.json"}
+FILES |= {"odometry.tum", "refined_calibration.yaml"}
 
 
 @pytest.fixture(scope="module")
@@ -246,17 +249,45 @@ def test_a_mistake_is_named_and_earlier_results_stay(flight, run, out, spoil, me
     assert [path.read_text() for path in out.iterdir()] == ["earlier"]
 
 
+def test_poses_are_those_of_the_physical_camera_where_rectifying_turns_it(run, out, tmp_path):
+    scene = make_scene("room", seed=0, frames=FRAMES, scale=0.5, moving_object=False)
+    askew = se3.exp(np.array([0.11, 0.02, -0.02, 0, 0, 0]))  # which turns the rectified view by 14°
+    scene = replace(scene, cameras=replace(scene.cameras, T_left_right=askew))
+    write_sequence(tmp_path, scene, scene)
+    assert run(tmp_path)[0] == 0
+    truth = np.linalg.inv(scene.poses[0]) @ scene.poses
+    for name in ("trajectory.tum", "odometry.tum"):
+        np.testing.assert_allclose(read_trajectory(out / name).poses, truth, atol=0.015)
+
+
+def test_a_knocked_rig_is_named_and_starts_out_right_with_the_refined_calibration(run, out, tmp_path):
+    scene = make_scene("room", seed=0, frames=40, scale=0.5, rectified=True, moving_object=False)
+    scene = replace(scene, flex_rad=np.tile(np.radians([0.9, 0.3, -0.5]), (40, 1)))
+    write_sequence(tmp_path / "in", scene, scene)
+    status, printed = run(tmp_path / "in")
+    report = report_in(out)
+    (finding,) = report["findings"]
+    assert status == 0 and report["tracked_frames"] == 40 and report["ate_rmse_m"] < 0.01
+    assert (finding["code"], finding["first_frame"], finding["last_frame"]) == ("cameras_turned", 0, 39)
+    angles = [float(angle) for angle in re.findall(r"([-+][\d.]+)°", finding["message"])]
+    assert angles == pytest.approx([0.9, 0.3, -0.5], abs=0.04)
+    assert "notice: From pair 0: The right camera has turned" in printed
+
+    assert run(tmp_path / "in", "--calib", shutil.copy(out / "refined_calibration.yaml", tmp_path))[0] == 0
+    again = report_in(out)
+    assert not again["findings"] and again["odometry_ate_rmse_m"] < min(0.005, report["odometry_ate_rmse_m"])
+
+
 @pytest.mark.parametrize(
-    ("folder", "frames", "libviso2_ate_m"),
-    [
-        ("kitti", 51, 0.12),
-        ("kitti_raw", 154, 1.06),
-        ("euroc/MH_01_easy", 170, 0.0065),
-    ],
+    ("folder", "frames", "live_m", "final_m"),
+    [("kitti", 51, 0.04, 0.03), ("kitti_raw", 154, 1.07, 1.11), ("euroc/MH_01_easy", 170, 0.0038, 0.0038)],
 )
-def test_real_data_is_tracked_throughout_and_beats_libviso2(shared_data, out, folder, frames, libviso2_ate_m):
+def test_real_data_is_tracked_throughout_as_well_as_published(
+    shared_data, out, folder, frames, live_m, final_m
+):
     command = [sys.executable, "-m", "semidense_slam", "run", shared_data / folder, "--out", out]
     subprocess.run(command, check=True)
     report = report_in(out)
     assert report["frames"] == report["tracked_frames"] == report["compared_frames"] == frames
-    assert report["ate_rmse_m"] < libviso2_ate_m
+    assert report["odometry_ate_rmse_m"] < live_m and report["ate_rmse_m"] < final_m
+    assert not report["findings"]

@@ -37,16 +37,18 @@ class Flight:
         for count, index in enumerate(indices):
             stamp_ns, pose, constraints = count * 200_000_000, np.eye(4), ()
             if result:
-                motion = se3.between(self.views[indices[count - 1]].T_odom_cam, self.views[index].T_odom_cam)
+                motion = se3.between(
+                    self.views[indices[count - 1]].T_reckoned_cam, self.views[index].T_reckoned_cam
+                )
                 motion = motion @ se3.exp(rng.normal(0, SIGMAS) + bias * (count <= biased))
-                pose = result[-1].T_odom_cam @ motion
+                pose = result[-1].T_reckoned_cam @ motion
                 constraints = (Constraint(result[-1].stamp_ns, stamp_ns, motion, np.diag(SIGMAS**-2)),)
             if count in lost_at:
                 segment, pose, constraints = segment + 1, pose @ se3.exp(np.array([1, 0, 0, 0, 0.5, 0])), ()
             fields = {
                 "stamp_ns": stamp_ns,
                 "segment": segment,
-                "T_odom_cam": pose,
+                "T_reckoned_cam": pose,
                 "constraints": constraints,
             }
             result.append(replace(self.views[index], **fields))
@@ -55,7 +57,7 @@ class Flight:
     def fly(self, keyframes, close_loops=True, store=None, localize=False, **tuning):
         graph = KeyframeGraph(self.scene.rig, GraphConfig(**tuning), close_loops, store, localize)
         for keyframe in keyframes:
-            pose, segment = keyframe.T_odom_cam, keyframe.segment
+            pose, segment = keyframe.T_reckoned_cam, keyframe.segment
             graph.add_frame(TrackedFrame(keyframe.stamp_ns, pose, np.eye(6), True, segment, 100))
             graph.add_keyframe(keyframe)
         graph.finish()
@@ -63,7 +65,9 @@ class Flight:
 
     def errors_m(self, graph, indices=None):
         """Of each frame's position, with the map's origin at the first view."""
-        truth = np.array([se3.between(self.views[0].T_odom_cam, view.T_odom_cam) for view in self.views])
+        truth = np.array(
+            [se3.between(self.views[0].T_reckoned_cam, view.T_reckoned_cam) for view in self.views]
+        )
         truth = truth if indices is None else truth[list(indices)]
         return np.linalg.norm(graph.trajectory().poses[:, :3, 3] - truth[:, :3, 3], axis=1)
 

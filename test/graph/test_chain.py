@@ -39,7 +39,7 @@ def test_frames_blend_the_corrections_on_both_sides_in_any_order():
     for items in (frames + keyframes, keyframes + frames):
         _, chain = chained(*items)
         np.testing.assert_allclose(positions(chain), [0, 1.1, 2.2, 3.3, 4.4, 5.4])
-        np.testing.assert_allclose(chain.T_map_odom, along(0.4), atol=1e-12)
+        np.testing.assert_allclose(chain.T_map_reckoned, along(0.4), atol=1e-12)
 
 
 def test_without_keyframes_the_trajectory_is_the_odometry():

@@ -49,6 +49,6 @@ def test_what_moved_since_the_witness_stays_out_of_the_map():
 def test_the_map_lies_on_the_scene_and_keeps_to_its_limit(room):
     graph = room.fly(room.keyframes())
     for limit in (20_000, 3000, 40_000, 5):
-        points = se3.transform(room.views[0].T_odom_cam, graph.point_cloud(limit).points)
+        points = se3.transform(room.views[0].T_reckoned_cam, graph.point_cloud(limit).points)
         assert 0.9 * limit <= len(points) <= limit
         assert np.mean(room.scene.surface_distance(points[:: limit // 1000 + 1]) < 0.05) >= 0.8

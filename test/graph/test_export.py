@@ -26,8 +26,10 @@ needs_octomap = pytest.mark.skipif(not shutil.which("convert_octree"), reason="a
 def export(room, tmp_path_factory):
     """With the camera's first pose as its mount, the export is in the frame of the scene."""
     folder = tmp_path_factory.mktemp("export")
-    start = room.views[0].T_odom_cam
-    keyframes = [replace(view, T_odom_cam=se3.between(start, view.T_odom_cam)) for view in room.views[:50]]
+    start = room.views[0].T_reckoned_cam
+    keyframes = [
+        replace(view, T_reckoned_cam=se3.between(start, view.T_reckoned_cam)) for view in room.views[:50]
+    ]
     with MapFile(folder / "room.map") as store:
         room.fly(keyframes, close_loops=False, store=store)
     own_mount = [f"{value:.9f}" for value in (*start[:3, 3], *se3.to_quaternion(start))]
@@ -84,8 +86,8 @@ def seen_points(room, share):
     for view in room.views[:50:5]:
         v, u = (index[::200] for index in np.nonzero(view.depth.inverse_depth > 0.2))
         ends = room.scene.rig.unproject(u, v, view.depth.inverse_depth[v, u])
-        ends = ends[room.scene.surface_distance(se3.transform(view.T_odom_cam, ends)) < 0.01]
-        points.append(se3.transform(view.T_odom_cam, share * ends))
+        ends = ends[room.scene.surface_distance(se3.transform(view.T_reckoned_cam, ends)) < 0.01]
+        points.append(se3.transform(view.T_reckoned_cam, share * ends))
     return np.concatenate(points)
 
 
@@ -126,7 +128,7 @@ def test_nav2_loads_free_occupied_and_unknown_cells_where_they_are(room, export)
     surfaces = seen_points(room, 1.0)
     surfaces = surfaces[(surfaces[:, 2] > 0.4) & (surfaces[:, 2] < 1.7)]
     assert np.mean(states_at(surfaces) == OCCUPIED) > 0.95
-    assert states_at(room.views[0].T_odom_cam[None, :3, 3]) == FREE  # where a planner starts
+    assert states_at(room.views[0].T_reckoned_cam[None, :3, 3]) == FREE  # where a planner starts
     assert np.mean(states_at(room.scene.surface_points(0.1, (0.3, 1.8))) == FREE) < 0.01
     assert set(states_at(np.array([[5.6, 0], [0, -5.1]]))) == {UNKNOWN}
 

@@ -40,7 +40,7 @@ def test_the_visible_graph_joins_the_kept_keyframes_and_is_true(room, closed):
     assert len(vertices) == closed.keyframe_count and np.allclose(vertices[0], np.eye(4))
     assert any(edge.is_loop for edge in closed.edges())
     for edge in closed.edges():
-        truth = se3.between(room.views[edge.source].T_odom_cam, room.views[edge.target].T_odom_cam)
+        truth = se3.between(room.views[edge.source].T_reckoned_cam, room.views[edge.target].T_reckoned_cam)
         assert set(edge.pair) <= vertices.keys() and edge.error < 3
         assert se3.distance_m(se3.between(truth, edge.T_source_target)) < 0.05
 
@@ -73,13 +73,16 @@ def test_look_alike_corridors_are_seen_but_refused(corridors, monkeypatch):
     graph = corridors.fly(corridors.keyframes())
 
     def is_false(edge):
-        truth = se3.between(corridors.views[edge.source].T_odom_cam, corridors.views[edge.target].T_odom_cam)
+        truth = se3.between(
+            corridors.views[edge.source].T_reckoned_cam, corridors.views[edge.target].T_reckoned_cam
+        )
         return se3.distance_m(se3.between(truth, edge.T_source_target)) > 0.15
 
     assert sum(map(is_false, measured)) >= 3
     assert not any(map(is_false, graph.edges()))
     away_m = [
-        se3.distance_m(se3.between(corridors.views[0].T_odom_cam, v.T_odom_cam)) for v in corridors.views
+        se3.distance_m(se3.between(corridors.views[0].T_reckoned_cam, v.T_reckoned_cam))
+        for v in corridors.views
     ]
     back_at_start = 20 + np.argmin(away_m[20:])
     assert graph.loop_closures > 0 and corridors.errors_m(graph)[back_at_start] < 0.03

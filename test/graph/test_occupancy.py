@@ -11,7 +11,7 @@ BAND_M = (0.3, 1.8)
 
 
 def mapper_of(room, resolution_m=0.1):
-    return OccupancyMapper(room.views[0].T_odom_cam, resolution_m, *BAND_M)
+    return OccupancyMapper(room.views[0].T_reckoned_cam, resolution_m, *BAND_M)
 
 
 def cells_at(grid, points):
@@ -38,7 +38,7 @@ def test_the_live_grid_is_true_after_a_loop_closes_and_recasts_only_what_moved(r
 
 def test_the_vehicle_stands_in_free_space(room):
     grid = mapper_of(room).update(room.fly(room.keyframes(range(10))))
-    assert np.all(cells_at(grid, np.array([view.T_odom_cam[:3, 3] for view in room.views[:10]])) == FREE)
+    assert np.all(cells_at(grid, np.array([view.T_reckoned_cam[:3, 3] for view in room.views[:10]])) == FREE)
 
 
 def test_a_large_area_gets_coarser_cells(room, monkeypatch):

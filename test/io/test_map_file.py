@@ -129,7 +129,7 @@ def test_a_full_disk_is_reported_and_the_run_and_the_map_live_on(saved, tmp_path
         with file_size_limit(50_000), pytest.raises(SlamError, match=r"copy\.map.*Make room"):
             store.save_as(tmp_path / "copy.map")
         graph.add_keyframe(keyframe(4))
-        np.testing.assert_allclose(graph.vertices()[8], keyframe(4).T_odom_cam, atol=1e-9)
+        np.testing.assert_allclose(graph.vertices()[8], keyframe(4).T_reckoned_cam, atol=1e-9)
     assert saved_count(saved) == 6 and list(tmp_path.iterdir()) == [saved]
 
 

@@ -80,7 +80,5 @@ def test_the_normal_equations_agree_with_numpy_and_numerical_derivatives(pyramid
     target = level.image, level.valid, level.depth.inverse_depth, level.depth.variance, level.intrinsics
     found = alignment._linearize(points, 4, *target, T, (1.0, 0.0))
     scale = np.sqrt(np.diag(hessian))
-    np.testing.assert_allclose(
-        (found[0] / alignment._INFORMATION_SCALE - hessian) / np.outer(scale, scale), 0, atol=2e-3
-    )
-    np.testing.assert_allclose((found[1] / alignment._INFORMATION_SCALE - gradient) / scale, 0, atol=0.05)
+    np.testing.assert_allclose((found[0] - hessian) / np.outer(scale, scale), 0, atol=2e-3)
+    np.testing.assert_allclose((found[1] - gradient) / scale, 0, atol=0.05)

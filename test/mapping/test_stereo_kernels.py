@@ -3,6 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
+from semidense_slam import StereoRig
+from semidense_slam.geometry.misalignment import correction
 from semidense_slam.mapping import block_matching, stereo, subpixel
 
 
@@ -49,10 +51,8 @@ def test_pixel_fit(texture):
     left, right = (stereo._prefilter(image, 1.0)[1] for image in (texture, shifted))
     cells = np.full((33, 67), -1, np.float32)
     cells[4:-4, 8:-4] = 4.5
-    rig = (100.0, 100.0, 100.0, 50.0, 0.1)
-    disparity, variance = subpixel.fit_pixels(
-        left, right, 1.0, cells, np.ones_like(texture), rig, np.zeros(2)
-    )
+    exact = correction(StereoRig(100, 100, 100, 50, 0.1, 203, 101))
+    disparity, variance = subpixel.fit_pixels(left, right, 1.0, cells, np.ones_like(texture), exact, 0)
 
     own, near = left.astype(float), np.roll(right, 4, axis=1).astype(float)
     gradient, error, slope = -2 * np.gradient(own, axis=1), own - near, np.roll(near, 1, axis=1) - near

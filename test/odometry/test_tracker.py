@@ -7,16 +7,14 @@ import pytest
 
 from semidense_slam import Config
 from semidense_slam.geometry import se3
-from semidense_slam.odometry.tracker import make_tracker
+from semidense_slam.odometry.odometry import Odometry
 from semidense_slam.values import StereoFrame
 
 
 def track(rig, frames, **changes):
-    tracker = make_tracker(
-        rig, Config().updated({f"odometry.{key}": value for key, value in changes.items()})
-    )
+    tracker = Odometry(rig, Config().updated({f"odometry.{key}": value for key, value in changes.items()}))
     tracked, candidates = zip(*map(tracker.track, frames), strict=True)
-    return tracked, [candidate for candidate in candidates if candidate]
+    return tracked, [candidate() for candidate in candidates if candidate]
 
 
 def error_m(scene, tracked, first, last):

@@ -6,7 +6,8 @@ import pytest
 from semidense_slam.geometry import se3
 from semidense_slam.geometry.calibration import StereoCalibration
 from semidense_slam.geometry.rig import StereoRig
-from semidense_slam.io.calibration.tables import read_tables, write_tables
+from semidense_slam.io.calibration import read_calibration
+from semidense_slam.io.calibration.tables import write_tables
 from semidense_slam.rectify.checks import survey
 from semidense_slam.rectify.config import RectifyConfig
 from semidense_slam.rectify.extrinsics import OnlineExtrinsics
@@ -78,7 +79,7 @@ def test_without_a_lens_model(cave, tmp_path, source):
         write_tables(
             tmp_path / "t.npz", cave.calibration, rig, (look_up_table(cave.camera, np.eye(3), rig),) * 2
         )
-        calibration = read_tables(tmp_path / "t.npz")
+        calibration = read_calibration(tmp_path / "t.npz")
     else:
         frame = StereoRectifier(cave.calibration).rectify(StereoFrame(0, *pair))
         calibration, pair = StereoCalibration.from_rig(rig), (frame.left, frame.right)

@@ -73,7 +73,7 @@ def test_one_argument_gives_the_pose_of_the_drivers_root_frame(bench, flight, po
     create(TFMessage, "/tf_static", LATCHED).publish(TFMessage(transforms=links))
     arguments = make_plan("slam", {"camera": name}).processes[0].ros_arguments
     node = bench.start(FeatureOdometryNode, f"/{name}_stand_in", arguments)
-    wait_until(lambda: node._mount._listener.revision)
+    wait_until(lambda: node._mount.listener.revision)
 
     last = camera.connect().play(flight.frames[:8])[-1]
     assert last.child_frame_id == driver.frames[0]

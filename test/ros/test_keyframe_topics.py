@@ -7,7 +7,7 @@ from rclpy.serialization import deserialize_message, serialize_message
 from semidense_slam import Config
 from semidense_slam.geometry import se3
 from semidense_slam.mapping.mapper import KeyframeMapper
-from semidense_slam.odometry.tracker import make_tracker
+from semidense_slam.odometry.odometry import Odometry
 from semidense_slam.ros.links.channels import Receiver
 from semidense_slam.ros.messages import standard
 from semidense_slam.ros.messages.keyframe_topics import CANDIDATES, FRAMES, KEYFRAMES, Envelope
@@ -41,9 +41,9 @@ def stages(flight):
     mask[:30, :40] = 0
     rig = dataclasses.replace(flight.rig, left_mask=mask, right_mask=mask[::-1].copy())
     config = Config().updated({"odometry.keyframe_flow_px": 5})
-    tracker, mapper = make_tracker(rig, config), KeyframeMapper(rig, config)
+    tracker, mapper = Odometry(rig, config), KeyframeMapper(rig, config)
     frames, candidates = zip(*map(tracker.track, flight.frames[:12]), strict=True)
-    candidates = [candidate for candidate in candidates if candidate]
+    candidates = [candidate() for candidate in candidates if candidate]
     return rig, frames, candidates, [mapper.map(candidate) for candidate in candidates]
 
 

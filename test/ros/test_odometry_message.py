@@ -53,3 +53,13 @@ def test_the_example_fuses_each_step_once():
     values, names = yaml.safe_load(text)["ekf_filter_node"]["ros__parameters"], FrameSettings()
     assert values["odom0_config"] == [False] * 6 + [True] * 6 + [False] * 3
     assert (values["world_frame"], values["base_link_frame"]) == (names.odom_frame, names.base_frame)
+
+
+def test_the_twist_is_the_frame_s_velocity_and_not_the_step_from_a_coasted_pose():
+    coasted = TrackedFrame(0, np.eye(4), np.eye(6), False, 0, 0)
+    velocity, variances = np.array([0, 0, 1, 0, 0.2, 0]), STEP_DEVIATIONS**2
+    frame = TrackedFrame(10**8, se3.exp(5 * STEP), np.eye(6), True, 0, 100, velocity, np.diag(variances))
+    envelope = Envelope(0, 0, 0, T_BASE_FORWARD_CAMERA, 0.0, 0.0)
+    twist = odometry_message(frame, coasted, envelope, FrameSettings()).twist
+    assert (twist.twist.linear.x, twist.twist.angular.z) == pytest.approx((1, -0.2))
+    assert twist.covariance[::7] == pytest.approx(variances[[2, 0, 1, 5, 3, 4]])

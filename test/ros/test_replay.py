@@ -12,9 +12,11 @@ from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import CameraInfo, Image
 
 from semidense_slam.cli import main
+from semidense_slam.io.calibration import read_calibration
 from semidense_slam.io.trajectories import read_trajectory
 
 FILES = {"trajectory.tum", "trajectory.kitti", "map.ply", "graph.g2o", "overview.png", "report.json"}
+FILES |= {"odometry.tum", "refined_calibration.yaml"}
 
 
 @pytest.fixture(scope="module")
@@ -43,9 +45,16 @@ def assert_replay_matches_run(spawn, recording, folder, *arguments):
     for count in ("frames", "tracked_frames", "keyframes", "loop_closures"):
         assert report[count] == expected[count]
     assert report["cpu_ms_per_frame"] > 0 and all(stage["median"] >= 0 for stage in report["ms"].values())
-    ours, theirs = (read_trajectory(folder / name / "trajectory.tum") for name in ("replay é", "run"))
-    assert np.array_equal(ours.stamps_ns, theirs.stamps_ns)
-    assert np.allclose(ours.poses, theirs.poses, atol=0.01)  # in the same frame, without an alignment
+    for file in ("trajectory.tum", "odometry.tum"):
+        ours, theirs = (read_trajectory(folder / name / file) for name in ("replay é", "run"))
+        assert np.array_equal(ours.stamps_ns, theirs.stamps_ns)
+        assert np.allclose(ours.poses, theirs.poses, atol=0.01)  # in the same frame, without an alignment
+    assert report["odometry_ate_rmse_m"] == pytest.approx(expected["odometry_ate_rmse_m"], rel=0.01)
+    assert report["findings"] == expected["findings"]
+    ours, theirs = (
+        read_calibration(folder / name / "refined_calibration.yaml") for name in ("replay é", "run")
+    )
+    assert np.allclose(ours.T_left_right, theirs.T_left_right, atol=1e-5)
     return report
 
 

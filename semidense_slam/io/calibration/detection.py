@@ -15,6 +15,7 @@ from semidense_slam.io.calibration import (
     kitti,
     opencv,
     ost,
+    refined,
     slam_settings,
     tables,
     vins,
@@ -24,6 +25,7 @@ from semidense_slam.io.calibration.fields import Tree
 from semidense_slam.io.text import MAX_YAML_BYTES, NotTextError, decode_text, parse_yaml, read_bytes
 
 _TREE_FORMATS: dict[str, Callable[[Tree], object]] = {
+    "refined": lambda tree: refined.KEY in tree,
     "Kalibr": kalibr.chain_cameras,
     "EuRoC": lambda tree: "intrinsics" in tree,
     "Basalt": lambda tree: "value0" in tree,
@@ -40,7 +42,7 @@ _TREE_FORMATS: dict[str, Callable[[Tree], object]] = {
 _KNOWN_KEY = re.compile(
     r"""(?m)<opencv_storage|^[RT]: *!!opencv|(^|[{,])[ \t]*["']?(cam\d|intrinsics|value0|camera_matrix|"""
     r"""distortion_model|cameraData|Camera\d?\.fx|focal_x_baseline|body_T_cam0|model_type|length_unit|"""
-    r"""gyroscope_noise_density|[KMP][12]|cameraMatrix[12])["']?[ \t]*:"""
+    r"""semidense_slam_calibration|gyroscope_noise_density|[KMP][12]|cameraMatrix[12])["']?[ \t]*:"""
 )
 _KINDS = (
     "Give the files of ROS (camera_info, ost.txt), Kalibr, EuRoC, KITTI, OpenCV (FileStorage, .npz), Basalt, "
@@ -110,6 +112,8 @@ def _parse_data(file: Path, data: bytes) -> list[Document]:
         raise _unknown(file) from None
     for name, fits in _TREE_FORMATS.items() if isinstance(tree, dict) and tree else ():
         if fits(tree):
+            if name == "refined" and (tables_file := refined.tables_file(tree, file)):
+                return [_parse_arrays(tables_file)]
             return [Document(file, name, tree)]
     raise _unknown(file)
 

@@ -15,6 +15,7 @@ from semidense_slam.io.calibration import (
     kalibr,
     kitti,
     opencv,
+    refined,
     slam_settings,
     tables,
     vins,
@@ -100,6 +101,8 @@ class CalibrationFiles:
         match self._format:
             case "Kalibr":
                 return kalibr.from_chain(trees[0], cameras)
+            case "refined":
+                return refined.from_tree(trees[0])
             case "EuRoC":
                 return kalibr.from_sensors(*trees)
             case "Basalt":

@@ -128,24 +128,34 @@ def _decode_frame(message: PointCloud2) -> tuple[TrackedFrame, Envelope]:
     return _built(TrackedFrame, record), _built(Envelope, record)
 
 
+def _constraints_message(keyframe: KeyframeCandidate | Keyframe) -> PointCloud2:
+    return _records_message([_columns(constraint) for constraint in keyframe.constraints], keyframe.stamp_ns)
+
+
+def _constraints(message: PointCloud2) -> tuple[Constraint, ...]:
+    return tuple(_built(Constraint, row) for row in _records(message))
+
+
 def _encode_candidate(candidate: KeyframeCandidate, rig: StereoRig, envelope: Envelope) -> list[Any]:
     stamped = header(candidate.stamp_ns, "")
-    state = _columns(candidate, "left", "right", "tracks") | _columns(envelope)
+    state = _columns(candidate, "left", "right", "tracks", "constraints") | _columns(envelope)
     return [
         _records_message([state], candidate.stamp_ns),
         image_message(candidate.left, stamped),
         image_message(candidate.right, stamped),
         table_message(candidate.tracks, stamped),
+        _constraints_message(candidate),
         *_rig_messages(rig, candidate.stamp_ns),
     ]
 
 
 def _decode_candidate(
-    state: PointCloud2, left: Image, right: Image, tracks: PointCloud2, *rig: Any
+    state: PointCloud2, left: Image, right: Image, tracks: PointCloud2, constraints: PointCloud2, *rig: Any
 ) -> tuple[KeyframeCandidate, StereoRig, Envelope]:
     record = _records(state)[0]
     images = {"left": decode_message(left), "right": decode_message(right)}
-    candidate = _built(KeyframeCandidate, record, tracks=table_from_message(tracks, TRACK_DTYPE), **images)
+    tables = {"tracks": table_from_message(tracks, TRACK_DTYPE), "constraints": _constraints(constraints)}
+    candidate = _built(KeyframeCandidate, record, **images, **tables)
     return candidate, _rig(*rig), _built(Envelope, record)
 
 
@@ -161,7 +171,7 @@ def _encode_keyframe(keyframe: Keyframe, rig: StereoRig, envelope: Envelope) -> 
         _records_message([state], keyframe.stamp_ns),
         image_message(keyframe.image, stamped),
         table_message(depth, stamped),
-        _records_message([_columns(constraint) for constraint in keyframe.constraints], keyframe.stamp_ns),
+        _constraints_message(keyframe),
         *_rig_messages(rig, keyframe.stamp_ns),
     ]
 
@@ -179,7 +189,7 @@ def _decode_keyframe(
         record,
         image=decode_message(image),
         depth=DepthMap(inverse_depth, variance),
-        constraints=tuple(_built(Constraint, row) for row in _records(constraints)),
+        constraints=_constraints(constraints),
     )
     return keyframe, _rig(*rig), _built(Envelope, record)
 
@@ -192,7 +202,7 @@ def _topics(prefix: str, **kinds: type) -> dict[str, type]:
 # The queues towards the pose graph outlast a link that is down for 10 s at KITTI's rate of keyframes.
 FRAMES = Channel({"keyframe/frames": PointCloud2}, 1000, _encode_frame, _decode_frame)
 CANDIDATES = Channel(
-    _topics("keyframe/candidate/", left=Image, right=Image, tracks=PointCloud2),
+    _topics("keyframe/candidate/", left=Image, right=Image, tracks=PointCloud2, constraints=PointCloud2),
     20,
     _encode_candidate,
     _decode_candidate,

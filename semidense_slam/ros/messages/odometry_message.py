@@ -16,8 +16,8 @@ _UNKNOWN = 9999.0 * np.eye(6)  # the variance by which other ROS odometry says "
 def odometry_message(
     frame: TrackedFrame, previous: TrackedFrame | None, envelope: Envelope, names: FrameSettings
 ) -> Odometry:
-    """Both covariances describe the step from `previous`, along the vehicle's axes: summed, they would only
-    say how long ago odometry began.
+    """The pose's covariance describes the step from `previous`: summed, it would only say how long ago
+    odometry began. Both are along the vehicle's axes.
     """
     message = Odometry(header=standard.header(frame.stamp_ns, names.odom_frame))
     message.child_frame_id = names.base_frame
@@ -29,10 +29,10 @@ def odometry_message(
     pose_covariance, twist_covariance = step_covariance, _UNKNOWN
     if previous:
         step_s = (frame.stamp_ns - previous.stamp_ns) * 1e-9
-        twist = into_base @ se3.log(se3.between(previous.T_odom_cam, frame.T_odom_cam)) / step_s
+        twist = into_base @ frame.velocity
         standard.set_vector(message.twist.twist.linear, twist[:3])
         standard.set_vector(message.twist.twist.angular, twist[3:])
-        twist_covariance = step_covariance / step_s**2
+        twist_covariance = into_base @ frame.velocity_covariance @ into_base.T
         pose_covariance = _for_differencing(step_covariance, step_s)
     if not frame.tracked:
         pose_covariance = twist_covariance = _UNKNOWN

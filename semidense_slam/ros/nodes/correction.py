@@ -17,7 +17,7 @@ from semidense_slam.values import TrackedFrame
 
 class Correction:
     def __init__(self, node: SlamNode, names: FrameSettings) -> None:
-        # The run of odometry, its T_map_odom in the stages' frames, and that of a new run. None is unknown.
+        # The run of odometry, its T_map_reckoned and that of a new run. None is unknown.
         self.latest: tuple[int | None, Pose | None, Pose | None] = None, None, None
         self._node, self._names = node, names
         self._pose = node.create_publisher(PoseStamped, "pose", 50)
@@ -29,9 +29,10 @@ class Correction:
 
     def publish(self, frame: TrackedFrame, envelope: Envelope) -> None:
         run_ns, in_that_run, in_a_new_run = self.latest
-        T_map_odom = in_that_run if run_ns in (None, envelope.run_ns) else in_a_new_run
-        if T_map_odom is None:
+        T_map_reckoned = in_that_run if run_ns in (None, envelope.run_ns) else in_a_new_run
+        if T_map_reckoned is None:
             return
+        T_map_odom = T_map_reckoned @ se3.inverse(frame.T_odom_reckoned)
         T_map_base = envelope.in_ros_frames(T_map_odom @ frame.T_odom_cam)
         if frame.tracked:  # a PoseStamped has no covariance to say that it is a guess
             self._recent.appendleft((frame.stamp_ns, T_map_base))

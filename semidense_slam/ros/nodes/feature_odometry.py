@@ -1,6 +1,8 @@
 """The node that tracks every frame. Nothing that it does waits for a later stage."""
 
 import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,10 +12,12 @@ from nav_msgs.msg import Odometry
 
 from semidense_slam.arrays import Pose
 from semidense_slam.config import Config
+from semidense_slam.findings import FindingLog, code_of
 from semidense_slam.geometry import se3
 from semidense_slam.geometry.rig import StereoRig
 from semidense_slam.io.calibration import from_camera_info
-from semidense_slam.odometry.tracker import make_tracker
+from semidense_slam.odometry.odometry import PendingCandidate
+from semidense_slam.pipeline import Slam
 from semidense_slam.rectify.config import RectifyConfig
 from semidense_slam.rectify.rectifier import StereoRectifier
 from semidense_slam.ros import process
@@ -26,7 +30,7 @@ from semidense_slam.ros.meters import Stopwatch
 from semidense_slam.ros.node import PATIENCE_S, SlamNode
 from semidense_slam.ros.nodes.obstacles import ObstacleTopics, Sight
 from semidense_slam.ros.settings import FrameSettings, InputSettings
-from semidense_slam.values import StereoFrame, TrackedFrame
+from semidense_slam.values import FAULTS, Condition, StereoFrame, TrackedFrame
 
 _LOST = "Tracking is lost: too few features match. odom coasts, with a large covariance, until they do again."
 
@@ -46,9 +50,12 @@ class FeatureOdometryNode(SlamNode):
         self._frames = Sender(self, FRAMES)
         self._candidates = Sender(self, CANDIDATES)
         self._stopwatch = Stopwatch()
+        self._window, self._window_stopwatch = ThreadPoolExecutor(1, "window"), Stopwatch()
+        self._sending = self.start_worker("keyframes", self._send_candidate, CANDIDATES.depth)
         self._cameras: Cameras | None = None
         self._rig: StereoRig | None = None
         self._previous: TrackedFrame | None = None
+        self._codes = ""
         self._counts = {"keyframes": 0, "lost_frames": 0, "restarts": 0}
         inputs, base_frame = self.declare(InputSettings()), self._names.base_frame
         find_mount = partial(self._mount.listener.lookup, base_frame)
@@ -59,7 +66,8 @@ class FeatureOdometryNode(SlamNode):
         frame = self._previous
         state = "waiting" if frame is None else "tracking" if frame.tracked else "lost"
         values = {"state": state, "inliers": frame.inliers if frame else 0}
-        return values | self._counts | {"tracking_ms": self._stopwatch.recent_ms} | self._obstacles.status()
+        times = {"tracking_ms": self._stopwatch.recent_ms, "window_ms": self._window_stopwatch.recent_ms}
+        return values | self._counts | times | {"findings": self._codes} | self._obstacles.status()
 
     def _on_pair(self, pair: StereoFrame, cameras: Cameras) -> None:
         if cameras is not self._cameras:
@@ -71,11 +79,11 @@ class FeatureOdometryNode(SlamNode):
             back_s = (self._previous.stamp_ns - pair.stamp_ns) * 1e-9
             self._restart(f"Time has jumped back by {back_s:.2f} s")
         if self._previous is None:
-            self._tracker = make_tracker(self._rig, self._config)
+            self._slam, self._findings = Slam(self._rig, self._config), FindingLog()
             self._envelope = Envelope(time.time_ns(), 0, 0, np.eye(4), 0.0, 0.0)
-            self._stopwatch = Stopwatch()
+            self._stopwatch, self._window_stopwatch = Stopwatch(), Stopwatch()
         with self._stopwatch:
-            frame, candidate = self._tracker.track(pair)
+            frame, candidate = self._slam.follow_features(pair, self._schedule)
 
         T_optical_cam = se3.from_parts(self._rig.R_optical_rect, np.zeros(3))
         T_base_cam = self._mount.find(cameras.frames[0]) @ T_optical_cam
@@ -85,19 +93,37 @@ class FeatureOdometryNode(SlamNode):
             keyframes=self._envelope.keyframes + (candidate is not None),
             T_base_cam=T_base_cam,
             elapsed_ms=self._stopwatch.times_ms[-1],
-            cpu_s=self._stopwatch.cpu_s,
+            cpu_s=self._stopwatch.cpu_s + self._window_stopwatch.cpu_s,
         )
         message = odometry_message(frame, self._previous, envelope, self._names)
         self._odometry.publish(message)
         self._tf.send(envelope.in_ros_frames(frame.T_odom_cam), message.header, self._names.base_frame)
         self._frames.send(frame, envelope)
         if candidate:
-            self._candidates.send(candidate, self._rig, envelope)
+            self._sending.put(candidate, self._rig, envelope)
         self._obstacles.offer(Sight(pair, self._rig, cameras.frames[0], T_base_cam))
         self._previous = frame
         self._counts["keyframes"] += candidate is not None
         self._counts["lost_frames"] += not frame.tracked
-        self.report("tracking", None if frame.tracked else _LOST, error=True)
+        self.report("tracking", None if frame.tracked or frame.conditions & FAULTS else _LOST, error=True)
+        self._report_findings(frame)
+
+    def _schedule(self, job: Callable[[], Any]) -> Callable[[], Any]:
+        def timed_job() -> Any:
+            with self._window_stopwatch:
+                return job()
+
+        return self._window.submit(timed_job).result
+
+    def _send_candidate(self, candidate: PendingCandidate, rig: StereoRig, envelope: Envelope) -> None:
+        self._candidates.send(candidate(), rig, envelope)
+
+    def _report_findings(self, frame: TrackedFrame) -> None:
+        self._findings.add(frame)
+        current = {finding.condition: finding.message for finding in self._findings.current(frame.stamp_ns)}
+        self._codes = ",".join(map(code_of, current))
+        for condition in Condition:
+            self.report(code_of(condition), current.get(condition), condition in FAULTS, log_changes=False)
 
     def _set_cameras(self, cameras: Cameras) -> None:
         # On rectified images the rectifier only checks them and brings them to 8 bits.
@@ -105,11 +131,13 @@ class FeatureOdometryNode(SlamNode):
         checks = given.check_images and not given.online_extrinsics  # which starts with rows that are off
         passing = RectifyConfig(downsample=1, bit_depth=given.bit_depth, check_images=checks)
         self._checker = StereoRectifier(
-            from_camera_info(cameras.left, cameras.right, rectified=True), passing
+            from_camera_info(cameras.left, cameras.right, rectified=True),
+            passing,
+            self._config.self_calibrates,
         )
         rig = replace(self._checker.rig, left_mask=cameras.left_mask, right_mask=cameras.right_mask)
         if self._previous and self._rig and rig.shape == self._rig.shape:
-            self._tracker.set_rig(rig)
+            self._slam.set_rig(rig)
         elif self._previous:
             self._restart("The image size has changed")
         self._cameras, self._rig = cameras, rig

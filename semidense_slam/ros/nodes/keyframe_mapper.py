@@ -5,7 +5,7 @@ from typing import Any
 
 from semidense_slam.config import Config
 from semidense_slam.geometry.rig import StereoRig
-from semidense_slam.mapping.mapper import KeyframeMapper
+from semidense_slam.pipeline import Slam
 from semidense_slam.ros import process
 from semidense_slam.ros.links.channels import Receiver, Sender
 from semidense_slam.ros.messages.keyframe_topics import CANDIDATES, KEYFRAMES, Envelope
@@ -43,12 +43,9 @@ class KeyframeMapperNode(SlamNode):
                 "odometry.keyframe_flow_px, or lower the frame rate or the image size.",
             )
         if envelope.run_ns != self._run_ns:
-            self._run_ns, self._rig = envelope.run_ns, rig
-            self._mapper, self._stopwatch = KeyframeMapper(rig, self._config), Stopwatch()
-        if rig is not self._rig:
-            self._rig = rig
-            self._mapper.set_rig(rig)
+            self._run_ns, self._slam, self._stopwatch = envelope.run_ns, Slam(rig, self._config), Stopwatch()
+        self._slam.set_rig(rig)
         with self._stopwatch:
-            keyframe = self._mapper.map(candidate)
+            keyframe = self._slam.map_keyframe(candidate)
         envelope = replace(envelope, elapsed_ms=self._stopwatch.times_ms[-1], cpu_s=self._stopwatch.cpu_s)
         self._keyframes.send(keyframe, rig, envelope)

@@ -6,18 +6,17 @@ from collections import deque
 from semidense_slam.config import Config
 from semidense_slam.errors import SlamError
 from semidense_slam.geometry.rig import StereoRig
-from semidense_slam.graph.keyframe_graph import GraphUpdate, KeyframeGraph
+from semidense_slam.graph.keyframe_graph import KeyframeGraph
 from semidense_slam.io.map_file import MapFile, release_memory
+from semidense_slam.pipeline import Slam
 from semidense_slam.values import Keyframe, TrackedFrame
 
 
 class LiveMap:
-    """`graph` is None until the camera is known, from the map file or from the first keyframe."""
+    """`slam` is None until the camera is known, from the map file or from the first keyframe."""
 
     def __init__(self, config: Config, path: str, localize: bool) -> None:
-        self.graph: KeyframeGraph | None = None
-        self.rig: StereoRig | None = None
-        self.last_keyframe: Keyframe | None = None
+        self.slam: Slam | None = None
         self.path, self.localize = "", False
         self.generation = 0  # counts the maps
         self._config = config
@@ -25,26 +24,34 @@ class LiveMap:
         self._early_frames: deque[TrackedFrame] = deque(maxlen=10_000)
         self._open(path, localize)
 
+    @property
+    def graph(self) -> KeyframeGraph | None:
+        return self.slam.graph if self.slam else None
+
+    @property
+    def rig(self) -> StereoRig | None:
+        return self.slam.rig if self.slam else None
+
+    @property
+    def last_keyframe(self) -> Keyframe | None:
+        return self.slam.last_keyframe if self.slam else None
+
     def add_frame(self, frame: TrackedFrame) -> None:
         self._early_frames.append(frame)
         while self.graph and self.last_keyframe and self._early_frames:
             self.graph.add_frame(self._early_frames.popleft())
 
-    def add_keyframe(self, keyframe: Keyframe, rig: StereoRig) -> GraphUpdate:
-        assert self._store
+    def add_keyframe(self, keyframe: Keyframe, rig: StereoRig) -> None:
         is_same_camera = self.rig and (self.rig.intrinsics, self.rig.shape) == (rig.intrinsics, rig.shape)
-        if self.graph is None or not (self.last_keyframe or is_same_camera):
-            self.graph = self._new_graph(self._store, rig, self.localize)  # refuses another camera's map
-        elif rig is not self.rig:
-            self.graph.set_rig(rig)
-        self.rig, self.last_keyframe = rig, keyframe
+        if self.slam is None or not (self.last_keyframe or is_same_camera):
+            self.slam = Slam(rig, self._config, self._store, self.localize)  # refuses another camera's map
+        self.slam.set_rig(rig)
         while self._early_frames:
-            self.graph.add_frame(self._early_frames.popleft())
-        return self.graph.add_keyframe(keyframe)
+            self.slam.graph.add_frame(self._early_frames.popleft())
+        self.slam.close_loops(keyframe)
 
     def restart(self) -> None:
         """Odometry has begun afresh. A map with a file is kept, and the vehicle must find itself in it."""
-        self.last_keyframe = None
         try:
             self._open(self.path, self.localize)
         except SlamError:
@@ -93,20 +100,17 @@ class LiveMap:
         store = MapFile(path or None, read_only=localize)
         try:
             rig = rig or (store.saved_rig() if localize else _saved_rig(store))
-            graph = self._new_graph(store, rig, localize) if rig else None
+            slam = Slam(rig, self._config, store, localize) if rig else None
         except SlamError:
             store.close()
             raise
         if self._store:
             self._store.close()
-        self._store, self.graph, self.rig, self.last_keyframe = store, graph, rig, None
+        self._store, self.slam = store, slam
         self.path, self.localize = path, localize
         self.generation += 1
         self._early_frames.clear()
         release_memory()
-
-    def _new_graph(self, store: MapFile, rig: StereoRig, localize: bool) -> KeyframeGraph:
-        return KeyframeGraph(rig, self._config.graph, self._config.mode == "slam", store, localize)
 
 
 def _saved_rig(store: MapFile) -> StereoRig | None:

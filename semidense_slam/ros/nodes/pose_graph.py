@@ -45,8 +45,9 @@ class PoseGraphNode(SlamNode):
         super().__init__("pose_graph", **options)
         self._settings = self.declare(MapSettings(), ("map_path", "localize"), self._on_settings)
         names = self.declare(FrameSettings())
-        self._report = RunReport(self._settings.out, self.declare(DatasetSettings()))
-        self._map = LiveMap(self.declare(Config()), self._map_path, self._settings.localize)
+        config = self.declare(Config())
+        self._report = RunReport(self._settings.out, self.declare(DatasetSettings()), config)
+        self._map = LiveMap(config, self._map_path, self._settings.localize)
         self._topics = MapTopics(self, self._map, self._settings, names)
         self._correction = Correction(self, names)
         self._runs: deque[int] = deque(maxlen=100)  # of odometry; the last is the present one
@@ -159,7 +160,7 @@ class PoseGraphNode(SlamNode):
             if self._is_current(envelope):
                 self._frame_gaps.add(envelope.run_ns, envelope.frames)
                 self._newest = frame.stamp_ns, envelope.T_base_cam
-                self._report.add_stage("tracking", envelope)
+                self._report.add_frame(frame, envelope)
                 self._map.add_frame(frame)
 
     def _add_keyframe(self, keyframe: Keyframe, rig: StereoRig, envelope: Envelope) -> None:
@@ -173,7 +174,7 @@ class PoseGraphNode(SlamNode):
             )
         self._report.add_stage("mapping", envelope)
         with self._report.stopwatch:
-            self._report.add_update(self._map.add_keyframe(keyframe, rig))
+            self._map.add_keyframe(keyframe, rig)
 
     def _update_correction(self) -> None:
         graph = self._map.graph
@@ -184,10 +185,10 @@ class PoseGraphNode(SlamNode):
         is_placed = is_localized or (
             self._placed_generation == self._map.generation and not self._map.localize
         )
-        T_map_odom = graph.T_map_odom if graph else np.eye(4)
+        T_map_reckoned = graph.T_map_reckoned if graph else np.eye(4)
         self._correction.latest = (
             self._runs[-1] if self._runs else None,
-            T_map_odom if is_placed else None,
+            T_map_reckoned if is_placed else None,
             None if self._map.path else np.eye(4),
         )
         self.report("place", None if is_placed else _NOT_LOCALIZED)
@@ -196,7 +197,7 @@ class PoseGraphNode(SlamNode):
             "keyframes": graph.keyframe_count if graph else 0,
             "loop_closures": graph.loop_closures if graph else 0,
             "segments": graph.segment_count if graph else 0,
-            **self._report.recent_ms(),
+            **self._report.recent_ms(self._map.slam),
         }
 
     def _end(self, stamps_ns: Array) -> None:

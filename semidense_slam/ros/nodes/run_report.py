@@ -2,35 +2,44 @@
 
 import importlib
 import os
-from collections import deque
 from pathlib import Path
 
 from semidense_slam.arrays import Array
-from semidense_slam.graph.keyframe_graph import GraphUpdate
+from semidense_slam.config import Config
+from semidense_slam.findings import FindingLog
+from semidense_slam.geometry.calibration import StereoCalibration
 from semidense_slam.io import atomic, results
+from semidense_slam.pipeline import Slam
+from semidense_slam.rectify.refinement import refined
 from semidense_slam.ros.messages.keyframe_topics import Envelope
-from semidense_slam.ros.meters import KEPT_TIMES, Stopwatch, recent_median
+from semidense_slam.ros.meters import Stopwatch, recent_median
 from semidense_slam.ros.nodes.live_map import LiveMap
 from semidense_slam.ros.settings import DatasetSettings
-from semidense_slam.timing import STAGES
+from semidense_slam.timing import STAGES, new_timings
+from semidense_slam.values import TrackedFrame
 
 
 class RunReport:
-    def __init__(self, out: str, dataset: DatasetSettings) -> None:
+    def __init__(self, out: str, dataset: DatasetSettings, config: Config) -> None:
         self._out = Path(os.path.expanduser(out)) if out else None
         self._title, self._truth = "", None
+        self._calibration: StereoCalibration | None = None  # of a replay's input
         if self._out:
             atomic.ensure_writable(self._out)
             importlib.import_module("semidense_slam.evaluation.plots")  # after a signal there is no time
             if dataset.input:
                 source = dataset.open()
                 self._title, self._truth = source.name, source.truth
+                if not config.rectify.online_extrinsics:  # whose part only the rectify node knows
+                    self._calibration = source.calibration
         self.restart()
 
     def restart(self) -> None:
         self.is_final = False  # a replay has ended, and its results are written
         self.stopwatch = Stopwatch()  # of the graph
-        self._times_ms = {stage: deque[float](maxlen=KEPT_TIMES) for stage in STAGES}
+        self._times_ms = new_timings()
+        self._findings = FindingLog()
+        self._last_frame: TrackedFrame | None = None
         self._cpu_s: dict[str, float] = {}
 
     def add_stage(self, stage: str, envelope: Envelope) -> None:
@@ -38,38 +47,43 @@ class RunReport:
         self._times_ms[stage].append(envelope.elapsed_ms)
         self._cpu_s[stage] = envelope.cpu_s
 
-    def add_update(self, update: GraphUpdate) -> None:
-        self._times_ms["constraint_search"].append(update.search_ms)
-        self._times_ms["optimization"].append(update.optimization_ms)
+    def add_frame(self, frame: TrackedFrame, envelope: Envelope) -> None:
+        self.add_stage("tracking", envelope)
+        self._findings.add(frame)
+        self._last_frame = frame
 
-    def recent_ms(self) -> dict[str, float]:
-        return {f"{stage}_ms": recent_median(self._times_ms[stage]) for stage in STAGES[2:]}
+    def recent_ms(self, slam: Slam | None) -> dict[str, float]:
+        times_ms = slam.timings_ms if slam else self._times_ms
+        return {f"{stage}_ms": recent_median(times_ms[stage]) for stage in STAGES[2:]}
 
     def write(self, live: LiveMap, stamps_ns: Array | None) -> str:
         """Write the files, if `out` asks for them, and return what to tell the user."""
         summary = ""
-        if self._out and live.graph and live.rig and live.last_keyframe:
-            with self.stopwatch:
-                live.graph.finish()
-            trajectory = results.optical_trajectory(live.graph, live.rig, stamps_ns)
-            cpu_s = self.stopwatch.cpu_s + sum(self._cpu_s.values())
-            skipped = max(len(trajectory.poses) - len(self._times_ms["tracking"]), 0) * (
-                stamps_ns is not None
+        if self._out and live.slam and live.last_keyframe:
+            lines = results.summary_lines(
+                results.write_results(self._out, self._results(live.slam, stamps_ns))
             )
-            gathered = results.Results(
-                live.rig,
-                live.graph,
-                trajectory,
-                self._times_ms,
-                cpu_s,
-                live.last_keyframe,
-                self._truth,
-                self._title,
-                {"skipped_frames": skipped},
-            )
-            lines = results.summary_lines(results.write_results(self._out, gathered))
             summary = "\n".join([f"The results are in {self._out}.", *lines])
         elif self._out:
             summary = f"No keyframe has arrived, so nothing is written to {self._out}."
         self.is_final = True
         return summary
+
+    def _results(self, slam: Slam, stamps_ns: Array | None) -> results.Results:
+        with self.stopwatch:
+            slam.graph.finish()
+        slam.timings_ms.update({stage: self._times_ms[stage] for stage in STAGES[:2]})  # of the other nodes
+        calibration = self._calibration or StereoCalibration.from_rig(slam.rig)
+        if self._last_frame:
+            calibration = refined(calibration, slam.rig, self._last_frame.misalignment)
+        skipped = 0 if stamps_ns is None else max(len(stamps_ns) - len(self._times_ms["tracking"]), 0)
+        return results.Results(
+            slam,
+            self.stopwatch.cpu_s + sum(self._cpu_s.values()),
+            self._findings.findings,
+            calibration,
+            stamps_ns,
+            truth=self._truth,
+            title=self._title,
+            details={"skipped_frames": skipped},
+        )

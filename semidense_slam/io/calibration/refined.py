@@ -1,0 +1,86 @@
+"""`refined_calibration.yaml`: the one text format that holds every calibration whole."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from semidense_slam.errors import SlamError
+from semidense_slam.geometry.calibration import Camera, Imu, StereoCalibration
+from semidense_slam.geometry.lenses import LookupTable
+from semidense_slam.geometry.rig import StereoRig
+from semidense_slam.io import atomic
+from semidense_slam.io.calibration import fields
+from semidense_slam.io.calibration.fields import Tree
+from semidense_slam.io.calibration.tables import write_tables
+
+KEY = "semidense_slam_calibration"
+_VERSION = 1
+_PINHOLE = ("fx", "fy", "cx", "cy")
+_IMU_FIGURES = [field.name for field in dataclasses.fields(Imu)][1:]
+
+
+def write_refined(path: Path, calibration: StereoCalibration) -> None:
+    """Look-up tables are too large for text: they go into a file beside it, which it names."""
+    tree: dict[str, Any] = {KEY: _VERSION}
+    left, right = calibration.left.lens, calibration.right.lens
+    if isinstance(left, LookupTable) and isinstance(right, LookupTable):
+        size = left.table.shape[1::-1]
+        view = StereoRig(left.fx, left.fy, left.cx, left.cy, calibration.baseline_m, *size)
+        view = dataclasses.replace(view, R_optical_rect=calibration.R_optical_left)
+        write_tables(path.with_suffix(".npz"), calibration, view, (left.table, right.table))
+        tree["tables"] = path.with_suffix(".npz").name
+    else:
+        tree |= {"left": _camera_tree(calibration.left), "right": _camera_tree(calibration.right)}
+        for name in ("T_left_right", "T_body_left", "R_optical_left"):
+            if (matrix := getattr(calibration, name)) is not None:
+                tree[name] = matrix.tolist()
+        if imu := calibration.imu:
+            stated = {name: getattr(imu, name) for name in _IMU_FIGURES if getattr(imu, name) is not None}
+            tree["imu"] = {"T_left_imu": imu.T_left_imu.tolist()} | {
+                name: float(stated[name]) for name in stated
+            }
+    atomic.write_text(path, yaml.safe_dump(tree, sort_keys=False, default_flow_style=None, width=200))
+
+
+def tables_file(tree: Tree, file: Path) -> Path | None:
+    return file.parent / Path(str(tree["tables"])).with_suffix(".npz").name if tree.get("tables") else None
+
+
+def from_tree(tree: Tree) -> StereoCalibration:
+    if (version := fields.number(tree, KEY)) != _VERSION:
+        raise SlamError(
+            f"The calibration has format version {version:g}, but this program reads version {_VERSION}. "
+            "Update semidense-slam."
+        )
+    imu = None
+    if "imu" in tree:
+        T_left_imu = fields.pose(tree["imu"], "T_left_imu")
+        imu = Imu(T_left_imu, *(fields.stated(tree["imu"], name) for name in _IMU_FIGURES))
+    return StereoCalibration(
+        _camera(fields.entry(tree, "left")),
+        _camera(fields.entry(tree, "right")),
+        fields.pose(tree, "T_left_right"),
+        fields.pose(tree, "T_body_left") if "T_body_left" in tree else None,
+        fields.rotation(tree, "R_optical_left"),
+        imu,
+    )
+
+
+def _camera_tree(camera: Camera) -> dict[str, Any]:
+    lens = camera.lens
+    return {
+        "model": lens.model,
+        "resolution": [int(side) for side in camera.size],
+        **{name: float(getattr(lens, name)) for name in (*_PINHOLE, "skew")},
+        "coefficients": list(lens.coefficients),
+    }
+
+
+def _camera(tree: Tree) -> Camera:
+    model = fields.lens_model(fields.entry(tree, "model"))
+    fx, fy, cx, cy, skew = (fields.number(tree, name) for name in (*_PINHOLE, "skew"))
+    coefficients = fields.numbers(tree, "coefficients", len(model.coefficient_names)).tolist()
+    size = fields.whole(*fields.numbers(tree, "resolution", 2))
+    return Camera(model(fx, fy, cx, cy, tuple(coefficients), skew), *size)

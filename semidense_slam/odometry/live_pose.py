@@ -1,0 +1,66 @@
+"""The pose to fly on: the tracker's steps, steered towards the window's estimate without a jump."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from semidense_slam.arrays import Array, Pose
+from semidense_slam.config import Config
+from semidense_slam.geometry import se3
+from semidense_slam.geometry.rig import StereoRig
+from semidense_slam.odometry.uncertainty import systematic_covariance
+from semidense_slam.values import TrackedFrame
+
+_TIME_CONSTANT_S = 0.1
+# A correction is at most this share of the motion, plus what a hovering vehicle would not notice.
+_MAX_SHARE = 0.05
+_MAX_CREEP = (0.01, math.radians(0.2))  # m/s and rad/s
+
+
+class LivePose:
+    def __init__(self, rig: StereoRig, config: Config) -> None:
+        self._focal_baseline = rig.focal_baseline
+        self._T_odom_reckoned = self._target = np.eye(4)
+        self._disparity_variance = config.mapping.disparity_bias_sigma_px**2
+        self._previous: TrackedFrame | None = None
+
+    def aim(self, segment: int, T_world_reckoned: Pose, disparity_variance: float) -> None:
+        """Take in the window's newest estimate."""
+        self._disparity_variance = disparity_variance or self._disparity_variance
+        if self._previous and self._previous.segment == segment:
+            self._target = T_world_reckoned
+
+    def follow(self, reckoned: TrackedFrame, disparity_px: float) -> TrackedFrame:
+        """The tracker's frame in `odom`. `disparity_px` is that of the features which give it its scale."""
+        previous, T_reckoned_cam = self._previous, reckoned.T_odom_cam
+        frame = replace(reckoned, T_odom_cam=self._T_odom_reckoned @ T_reckoned_cam)
+        if previous and previous.segment != frame.segment:
+            self._target = self._T_odom_reckoned  # where the window starts anew
+        if previous and frame.tracked:
+            elapsed_s = (frame.stamp_ns - previous.stamp_ns) * 1e-9
+            correction = self._correction(frame, self._target @ T_reckoned_cam, elapsed_s)
+            T_odom_cam = frame.T_odom_cam @ se3.exp(correction)
+            self._T_odom_reckoned = se3.normalized(T_odom_cam @ se3.inverse(T_reckoned_cam))
+            disparity_px = max(disparity_px, 0.01)
+            depth_m = self._focal_baseline / disparity_px
+            bias = systematic_covariance(
+                frame.velocity, elapsed_s, depth_m, disparity_px, self._disparity_variance
+            )
+            frame = replace(
+                frame,
+                T_odom_cam=T_odom_cam,
+                covariance=frame.covariance + bias + np.outer(correction, correction),
+                velocity_covariance=frame.velocity_covariance + bias / elapsed_s**2,
+            )
+        self._previous = replace(frame, T_odom_reckoned=self._T_odom_reckoned)
+        return self._previous
+
+    def _correction(self, frame: TrackedFrame, T_world_cam: Pose, elapsed_s: float) -> Array:
+        step = se3.log(se3.between(frame.T_odom_cam, T_world_cam)) * -math.expm1(
+            -elapsed_s / _TIME_CONSTANT_S
+        )
+        for part, creep in zip((slice(0, 3), slice(3, 6)), _MAX_CREEP, strict=True):
+            limit = (_MAX_SHARE * math.hypot(*frame.velocity[part]) + creep) * elapsed_s
+            step[part] *= limit / max(math.hypot(*step[part]), limit)
+        return step

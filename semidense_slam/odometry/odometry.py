@@ -1,0 +1,96 @@
+"""The odometry stage: the tracker measures every frame, and the window refines its keyframes beside it."""
+
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from semidense_slam.arrays import Pose
+from semidense_slam.config import Config
+from semidense_slam.geometry import se3
+from semidense_slam.geometry.misalignment import largest_shift_px
+from semidense_slam.geometry.rig import Rig, StereoRig
+from semidense_slam.odometry.live_pose import LivePose
+from semidense_slam.odometry.tracker import Tracker
+from semidense_slam.odometry.window import Estimate, Window
+from semidense_slam.values import Condition, Constraint, KeyframeCandidate, StereoFrame, TrackedFrame
+
+# Starts a job, after those before it, and gives the function that waits for its result.
+Schedule = Callable[[Callable[[], Any]], Callable[[], Any]]
+PendingCandidate = Callable[[], KeyframeCandidate]
+
+# The window's result counts from the first frame whose stamp is this much later. It is ready long before, so
+# no frame waits for it, and the same input gives the same poses on any machine.
+_DELAY_NS = 60_000_000
+_TURNED_PX = 1.2  # sound calibrations leave up to half of that
+
+
+def at_once(job: Callable[[], Any]) -> Callable[[], Any]:
+    result = job()
+    return lambda: result
+
+
+class _Refinement(NamedTuple):
+    candidate: KeyframeCandidate  # as the tracker gave it
+    realignments: int  # of the tracker, at that time
+    estimate: Callable[[], Estimate]
+
+
+class Odometry:
+    def __init__(self, rig: StereoRig, config: Config) -> None:
+        self._tracker, self._live = Tracker(rig, config), LivePose(rig, config)
+        refines = config.mode in ("slam", "odometry") and config.odometry.patch_tracks
+        self._rig = Rig.of(rig)
+        self._window = Window(self._rig, config, config.mapping.window_keyframes if refines else 0)
+        self._under_way: deque[_Refinement] = deque()
+        self._previous: KeyframeCandidate | None = None  # the window's newest; only its jobs touch these two
+        self.tracking_ms = 0.0  # of the last frame, without the window
+
+    def set_rig(self, rig: StereoRig) -> None:
+        self._tracker.set_rig(rig)
+        self._rig = Rig.of(rig)
+
+    def track(
+        self, pair: StereoFrame, schedule: Schedule = at_once
+    ) -> tuple[TrackedFrame, PendingCandidate | None]:
+        due = []
+        while self._under_way and pair.stamp_ns - self._under_way[0].candidate.stamp_ns >= _DELAY_NS:
+            refinement = self._under_way.popleft()
+            due.append((refinement, refinement.estimate()))
+        started = time.perf_counter()
+        for refinement, estimate in due:
+            self._take_in(refinement, estimate)
+        reckoned, candidate = self._tracker.track(pair)
+        if largest_shift_px(self._rig.views[0].stereo, reckoned.misalignment) > _TURNED_PX:
+            reckoned = replace(reckoned, conditions=reckoned.conditions | Condition.CAMERAS_TURNED)
+        frame = self._live.follow(reckoned, self._tracker.disparity_px)
+        self.tracking_ms = (time.perf_counter() - started) * 1e3
+        if candidate is None:
+            return frame, None
+        pending = schedule(partial(self._refine, self._rig, candidate, frame.T_odom_cam))
+        self._under_way.append(_Refinement(candidate, self._tracker.realignments, pending))
+        return frame, lambda: _refined(candidate, pending())
+
+    def _refine(self, rig: Rig, candidate: KeyframeCandidate, T_odom_cam: Pose) -> Estimate:
+        previous, self._previous = self._previous, candidate
+        self._window.set_rig(rig)
+        if previous is None or previous.segment != candidate.segment:
+            return self._window.restart(candidate.stamp_ns, [candidate.tracks], T_odom_cam)
+        T_previous_cam = se3.between(previous.T_reckoned_cam, candidate.T_reckoned_cam)
+        information = np.linalg.inv(candidate.covariance + 1e-12 * np.eye(6))
+        motion = Constraint(previous.stamp_ns, candidate.stamp_ns, T_previous_cam, information)
+        return self._window.add(motion, [candidate.tracks])
+
+    def _take_in(self, refinement: _Refinement, estimate: Estimate) -> None:
+        if refinement.realignments == self._tracker.realignments:  # else the rig has turned since
+            self._tracker.recalibrate(estimate.misalignments[0])
+        T_world_reckoned = estimate.T_world_body @ se3.inverse(refinement.candidate.T_reckoned_cam)
+        self._live.aim(refinement.candidate.segment, T_world_reckoned, estimate.disparity_variances[0])
+
+
+def _refined(candidate: KeyframeCandidate, estimate: Estimate) -> KeyframeCandidate:
+    return replace(candidate, constraints=estimate.constraints, misalignment=estimate.misalignments[0])

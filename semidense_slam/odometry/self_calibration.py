@@ -1,0 +1,126 @@
+"""One view's misalignment in the window: its prior, its drift, and what the rows say of it.
+
+The rows show pitch and roll in every keyframe. They show yaw only as x·y, just as an error of the lenses
+does, so yaw and the disparity bias are left to motion, which `bundle` covers. See docs/estimator.md.
+"""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from semidense_slam.arrays import Array
+from semidense_slam.config import Config
+from semidense_slam.geometry import misalignment as model
+from semidense_slam.geometry.rig import StereoRig
+from semidense_slam.geometry.row_fit import fit_rows
+from semidense_slam.odometry.equations import NormalEquations
+
+# Standard deviations at the start, and of the drift; angles are in the pixels that they move the image by.
+_KNOCK_PX = 10.0
+_SOUND_YAW_PX = 0.08  # of a rig that was not knocked
+_SLOPE_PER_BIAS = (
+    3.0  # the slope is a difference in focal length: 0.1 % of 500 px, beside the constant's 0.15
+)
+_TANGENTIAL_PX = 20.0
+_ROW_BIAS_PX = (0.05, 0.3)
+_RIGID_DRIFT_PX = 0.015  # in a second
+_LENS_DRIFT_PX = 0.002  # in a keyframe
+_HELD_PX = 1e-5
+
+_KNOCKED_CHI_SQUARE = 9.0
+_INEXACT_CHI_SQUARE = 60.0  # 8 degrees of freedom, with room for scenes that are noisier than they seem
+_JOLT_PX = 0.5  # a change of the rows, from one keyframe to the next, that no rigid rig shows
+_FLEX_HORIZON_S = 3.0
+_FLEX_DEVIATIONS = 4.0
+_RESOLUTION_PX = 0.03  # patch alignment has small biases of its own, so an estimate below this fades out
+_MIN_MATCHES = 12
+_CELLS = (5, 4)  # across and down the image
+_PERSISTENCE_KEYFRAMES = 8  # that share one error of the lenses, before the features have moved on
+
+
+class SelfCalibration:
+    def __init__(self, rig: StereoRig, config: Config) -> None:
+        self.rig, self._config, self._is_on = rig, config.mapping, config.self_calibrates
+        self._unit = np.r_[np.full(3, 1 / rig.fx), np.ones(model.SIZE - 3)]  # of a pixel
+        by_disparity, by_row = model.jacobians(rig, *model.pixel_grid(rig))
+        self._mean_square = (by_disparity.T @ by_disparity + by_row.T @ by_row) / len(by_row)
+        self.by_mean_disparity = by_disparity.mean(axis=0)
+        self.sound_yaw_variance = (_SOUND_YAW_PX / rig.fx) ** 2
+        self._design_effect: float | None = None
+        self._rotations: deque[tuple[float, Array]] = deque()  # seconds, and what the rows alone gave, in px
+
+    @property
+    def variance_inflation(self) -> float:
+        """How much less the tracks know than their noise says: 1 for perfect lenses, 5 to 30 for real."""
+        return 1 + _PERSISTENCE_KEYFRAMES * ((self._design_effect or 1.0) - 1)
+
+    def prior_information(self) -> Array:
+        bias = self._config.disparity_bias_sigma_px
+        return self._information(
+            [*[_KNOCK_PX] * 3, bias, _SLOPE_PER_BIAS * bias, _TANGENTIAL_PX, *_ROW_BIAS_PX]
+        )
+
+    def observe_rows(self, stamp_ns: int, tracks: Array, misalignment: Array) -> NormalEquations:
+        """The equations of a keyframe's vertical disparities, linearised at `misalignment`."""
+        tracks = tracks[tracks["weight_vertical"] > 0]
+        if len(tracks) < _MIN_MATCHES or not self._is_on:
+            return NormalEquations.zeros(model.SIZE)
+        rig, u, v = self.rig, tracks["u"].astype(float), tracks["v"].astype(float)
+        right = u - tracks["disparity"], v + tracks["vertical"]
+        residuals = model.ideal_pixels(model.correction(rig, misalignment), *right)[1] - v
+        J = model.jacobians(rig, *right)[1]
+        spans = np.array([*[_KNOCK_PX] * 3, 1, 1, _HELD_PX, *_ROW_BIAS_PX]) * self._unit
+        fit = fit_rows(J, residuals, tracks["weight_vertical"] ** -0.5, spans)
+        self._rotations.append((stamp_ns * 1e-9, (misalignment + fit.step)[model.ROTATION] * rig.fx))
+
+        # Errors that neighbours share, as lenses cause them, show in the cells' means: the design effect.
+        cells = (u * _CELLS[0] // rig.width + _CELLS[0] * (v * _CELLS[1] // rig.height)).astype(int)
+        weights, sums = np.bincount(cells, fit.weights), np.bincount(cells, fit.weights * fit.errors)
+        filled = weights > 0
+        effect = max(float(np.sum(sums[filled] ** 2 / weights[filled])) / max(filled.sum() - 4, 1), 1.0)
+        self._design_effect = effect + 0.7 * ((self._design_effect or effect) - effect)
+        weighted = J.T * (fit.weights / effect)
+        return NormalEquations(weighted @ J, weighted @ residuals)
+
+    def drift_information(self, elapsed_s: float) -> Array:
+        """Of the change since the keyframe before. A rig is as stiff as its rows have lately shown it."""
+        turn = math.hypot(_RIGID_DRIFT_PX * math.sqrt(elapsed_s), self._flex_px(elapsed_s))
+        self.sound_yaw_variance += (turn / self.rig.fx) ** 2
+        return self._information(
+            [*[turn] * 3, *[self._config.disparity_bias_drift_px] * 2, *[_LENS_DRIFT_PX] * 3]
+        )
+
+    def is_knocked(self, misalignment: Array, covariance: Array) -> bool:
+        """Whether the disparities are further off than a sound calibration leaves them."""
+        offset = self.by_mean_disparity
+        variance = offset @ covariance @ offset + _SOUND_YAW_PX**2 + self._config.disparity_bias_sigma_px**2
+        return bool((offset @ misalignment) ** 2 > _KNOCKED_CHI_SQUARE * variance)
+
+    def applied_share(self, misalignment: Array, covariance: Array) -> float:
+        """Near 0 for an estimate too small or too unsure to believe, so that an exact rig stays exact."""
+        size = float(misalignment @ self._mean_square @ misalignment) / _RESOLUTION_PX**2
+        significance = float(misalignment @ np.linalg.solve(covariance, misalignment)) / _INEXACT_CHI_SQUARE
+        return size**2 / (1 + size**2) * significance**4 / (1 + significance**4) * self._is_on
+
+    def _information(self, sigmas_px: list[float]) -> Array:
+        return np.diag((np.maximum(np.multiply(sigmas_px, self._is_on), _HELD_PX) * self._unit) ** -2.0)
+
+    def _flex_px(self, elapsed_s: float) -> float:
+        """How far the rig has turned in `elapsed_s`: by a jolt, or by a trend that noise does not explain."""
+        seen = self._rotations
+        while len(seen) > 2 and seen[-1][0] - seen[0][0] > _FLEX_HORIZON_S:
+            seen.popleft()
+        if len(seen) < 2:
+            return 0.0
+        change = seen[-1][1] - seen[-2][1]
+        if (jolt := math.hypot(change[model.PITCH], change[model.ROLL])) > _JOLT_PX:
+            self._rotations = deque([seen[-1]])
+            return max(jolt, abs(change[model.YAW]))
+        if len(seen) < 5:
+            return 0.0
+        times, angles = (np.array(column) - np.mean(column, axis=0) for column in zip(*seen, strict=True))
+        rates = times @ angles / (times @ times)
+        variances = np.sum((angles - np.outer(times, rates)) ** 2, axis=0) / (len(seen) - 2) / (times @ times)
+        variances *= 1 + 10 / (len(seen) - 3)  # few samples have the long tails of Student's t
+        return elapsed_s * math.sqrt(np.maximum(rates**2 - _FLEX_DEVIATIONS**2 * variances, 0).sum())
