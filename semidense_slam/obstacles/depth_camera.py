@@ -4,9 +4,12 @@ import cv2
 import numpy as np
 
 from semidense_slam.arrays import Array, Image
+from semidense_slam.geometry.misalignment import SIZE, Correction, correction, ideal_pixel
 from semidense_slam.geometry.rig import StereoRig
 from semidense_slam.kernels import kernel
+from semidense_slam.mapping.row_alignment import align_rows
 from semidense_slam.obstacles.coarse_to_fine import CoarseToFine
+from semidense_slam.obstacles.costs import CELL
 from semidense_slam.obstacles.too_near import too_near
 from semidense_slam.obstacles.validation import drop_hidden
 
@@ -34,13 +37,17 @@ class DepthCamera:
     def warm_up(cls) -> None:
         """Compile or load the kernels."""
         camera, image = cls(StereoRig(100, 100, 32, 24, 0.1, 64, 48)), np.zeros((48, 64), np.uint8)
-        camera.points(camera.depth(image, image), 1.0)
+        camera.points(camera.depth(image, image, np.full(SIZE, 0.01)), 1.0)
 
-    def depth(self, left: Image, right: Image) -> Array:
+    def depth(self, left: Image, right: Image, misalignment: Array | None = None) -> Array:
         """float32 metres, as REP-117 has them: -inf is too near, inf too far, and NaN unknown or masked."""
         rig = self.stereo_rig
-        disparity, coarsest = self._matcher.match(rig.checked(left), rig.checked(right))
+        right_camera = correction(rig, misalignment)
+        right, shift_px = align_rows(rig.checked(right), right_camera)
+        disparity, coarsest = self._matcher.match(rig.checked(left), right)
         explained = drop_hidden(disparity) | (disparity >= 0) | self._left_masked | self._right_masked
+        if misalignment is not None:
+            _correct(disparity, right_camera, shift_px)
         depth = np.float32(rig.focal_baseline) / cv2.max(disparity, _MIN_DISPARITY_PX)
         depth[disparity < _MIN_DISPARITY_PX] = np.inf
         depth[disparity < 0] = np.nan
@@ -53,6 +60,17 @@ class DepthCamera:
         inverse_depth = cv2.patchNaNs(1 / np.maximum(depth, np.float32(self.min_depth_m)), 0)
         points = self.rig.unproject(*_nearest_of_blocks(_without_rims(inverse_depth)).T)
         return points[np.einsum("ij,ij->i", points, points) <= max_range_m**2]
+
+
+@kernel
+def _correct(disparity: Array, right_camera: Correction, shift_px: int) -> None:
+    """To the disparities of an ideal pair, from those against a right image that `align_rows` has made."""
+    for row in range(disparity.shape[0]):
+        for column in range(disparity.shape[1]):
+            if disparity[row, column] >= 0:
+                u, v = column * CELL + 0.5, row * CELL + 0.5
+                ideal_u, _ = ideal_pixel(right_camera, u - disparity[row, column] + shift_px, v)
+                disparity[row, column] = max(u - ideal_u, 0)
 
 
 def _without_rims(inverse_depth: Array) -> Array:

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from semidense_slam.errors import SlamError
+from semidense_slam.geometry.misalignment import ROTATION, SIZE
 from semidense_slam.geometry.rig import StereoRig
 from semidense_slam.obstacles.depth_camera import DepthCamera
 from semidense_slam.obstacles.validation import drop_hidden
@@ -52,6 +53,18 @@ def test_a_room(room):
     assert depth.dtype == np.float32 and known.mean() > 0.7 and not np.isinf(depth).any()
     assert is_near(depth, truth)[known].mean() > 0.97
     assert abs(np.median(depth[known] / truth[known]) - 1) < 0.01
+
+
+@pytest.mark.parametrize("turn_deg", [(0.5, 0.4, 0.3), (-0.3, -0.6, 0)])
+def test_a_knocked_camera_is_corrected(room, turn_deg):
+    knocked = replace(room, flex_rad=np.radians([turn_deg]))
+    camera, frame = DepthCamera(room.rig), knocked.frame(0)
+    truth, misalignment = knocked.depth(0, camera.rig), np.zeros(SIZE)
+    misalignment[ROTATION] = np.radians(turn_deg)
+    assert is_near(camera.depth(frame.left, frame.right), truth).mean() < 0.2
+    depth = camera.depth(frame.left, frame.right, misalignment)
+    assert is_near(depth, truth).mean() > 0.7 and abs(np.nanmedian(depth / truth) - 1) < 0.01
+    assert not np.any(depth < 1)
 
 
 @pytest.mark.parametrize("distance_m", [0.15, 0.3, 0.6, 0.8])

@@ -8,17 +8,20 @@ from sensor_msgs.msg import CameraInfo, Image, PointCloud2
 from std_msgs.msg import Header
 
 from semidense_slam.geometry import se3
+from semidense_slam.geometry.misalignment import DISPARITY_BIAS, SIZE
 from semidense_slam.io.encodings import stamp_ns
+from semidense_slam.pipeline import Slam
 from semidense_slam.ros.links import transforms
 from semidense_slam.ros.links.stereo import Cameras, StereoOutput
 from semidense_slam.ros.links.subscriptions import LATCHED
 from semidense_slam.ros.links.transforms import T_BASE_FORWARD_CAMERA, TFMessage
 from semidense_slam.ros.messages import standard
 from semidense_slam.ros.node import SlamNode
-from semidense_slam.ros.nodes import obstacles
+from semidense_slam.ros.nodes import feature_odometry, obstacles
 from semidense_slam.ros.nodes.feature_odometry import FeatureOdometryNode
 from semidense_slam.simulation.props import with_plate
 from semidense_slam.simulation.scenes import make_scene
+from semidense_slam.values import Condition
 
 NODE = "/feature_odometry"
 STEP_NS = 50_000_000
@@ -70,6 +73,29 @@ def test_a_plate_comes_and_goes_before_a_still_camera(bench, hover, wait_until):
     v, u = np.nonzero(abs(depth - 0.3) < 0.01)
     x, y = 0.3 * (u - info.p[2]) / info.p[0], 0.3 * (v - info.p[6]) / info.p[5]
     assert [x.min(), x.max(), y.min(), y.max()] == pytest.approx([-0.045, 0.155, -0.1, 0.1], abs=0.015)
+
+
+def test_odometrys_misalignment_and_faults_apply(bench, hover, wait_until, monkeypatch):
+    rig, _, plate = hover
+    findings, follow = {}, Slam.follow_features
+
+    def follow_with_findings(*arguments):
+        frame, candidate = follow(*arguments)
+        return replace(frame, **findings), candidate
+
+    monkeypatch.setattr(Slam, "follow_features", follow_with_findings)
+    monkeypatch.setattr(feature_odometry, "FAULTS", Condition.CAMERAS_TURNED)
+    node = bench.start(FeatureOdometryNode)
+    camera = bench.camera(rig).connect()
+    clouds = subscribe(bench, wait_until, node, PointCloud2, "/obstacles")
+    biased = np.zeros(SIZE)
+    biased[DISPARITY_BIAS.start] = rig.focal_baseline * (1 / 0.28 - 1 / 0.3)
+    for count, more in enumerate(({"misalignment": biased}, {"conditions": Condition.CAMERAS_TURNED}), 1):
+        findings |= more
+        camera.play([replace(plate, stamp_ns=count * 2 * STEP_NS)])
+        wait_until(lambda count=count: len(clouds) == count)
+    assert np.median(near_points(clouds[0])[:, 0]) == pytest.approx(0.28, abs=0.005)
+    assert clouds[1].width == 0
 
 
 def test_frames_are_skipped_down_to_the_least_rate_and_time_may_jump_back(bench, hover, wait_until):

@@ -101,7 +101,9 @@ class FeatureOdometryNode(SlamNode):
         self._frames.send(frame, envelope)
         if candidate:
             self._sending.put(candidate, self._rig, envelope)
-        self._obstacles.offer(Sight(pair, self._rig, cameras.frames[0], T_base_cam))
+        is_faulty = bool(frame.conditions & FAULTS)
+        sight = Sight(pair, self._rig, cameras.frames[0], T_base_cam, frame.misalignment, is_faulty)
+        self._obstacles.offer(sight)
         self._previous = frame
         self._counts["keyframes"] += candidate is not None
         self._counts["lost_frames"] += not frame.tracked

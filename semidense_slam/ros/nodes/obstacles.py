@@ -38,6 +38,8 @@ class Sight(NamedTuple):
     rig: StereoRig
     camera_frame: str
     T_base_cam: Pose | None
+    misalignment: Array | None = None
+    is_faulty: bool = False
 
 
 class ObstacleTopics:
@@ -187,7 +189,9 @@ class _Pair:
         if self.camera is None or self.camera.stereo_rig is not sight.rig:
             self.camera = DepthCamera(sight.rig)
             self._calibration = Cameras.from_rig(self.camera.rig).left
-        depth = self.camera.depth(sight.frame.left, sight.frame.right)
+        depth = self.camera.depth(sight.frame.left, sight.frame.right, sight.misalignment)
+        if sight.is_faulty:  # no range can be trusted, but the fault may be something on a lens
+            depth[depth > 0] = np.nan
         if self.is_watched:
             self._calibration.header = stamped = standard.header(sight.frame.stamp_ns, sight.camera_frame)
             height, width = depth.shape
