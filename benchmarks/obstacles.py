@@ -38,6 +38,7 @@ RODS = {  # diameter, distance and lean
     "Cable, 1 cm at 1.5 m, along the baseline": (0.01, 1.5, 90),
 }
 REAL = {"MH_01": "euroc/MH_01_easy", "V1_01": "euroc/V1_01_easy_sparse", "KITTI 06": "kitti/sequences/06"}
+MIDDLEBURY = {"cones": ("im2", "im6", "disp2", 4), "reindeer": ("view1", "view5", "disp1", 2)}
 
 METHOD = """`python benchmarks/obstacles.py`, seeds {seeds}, about 15 frames a flight, on {hardware}.
 
@@ -160,6 +161,18 @@ def real_row(name: str) -> list[str]:
     return [name, f"{camera.min_depth_m:.2f} m", *shares, f"{sum(alarms)} of {len(alarms)}", cost]
 
 
+def middlebury_row(name: str) -> list[str]:
+    *files, steps_per_px = MIDDLEBURY[name]
+    left, right, truth = (read_image(DATA / "middlebury" / name / f"{file}.png") for file in files)
+    rig = StereoRig(1, 1, 0, 0, 1, *left.shape[::-1])  # depth is 1 / disparity
+    disparity = 1 / DepthCamera(rig).depth(left, right)
+    truth = truth[: 2 * len(disparity) : 2, : 2 * disparity.shape[1] : 2] / steps_per_px
+    known = (disparity > 0) & (truth > 0)
+    ratios = truth[known] / disparity[known]
+    shares = known.sum() / np.sum(truth > 0), np.mean(ratios < 1 - TOLERANCE), np.mean(ratios > 1 + TOLERANCE)
+    return [name, *map(percent, shares)]
+
+
 def near_pair(picture: Path | None) -> str:
     rectifier = StereoRectifier(open_source(DATA / REAL["MH_01"]).calibration)
     images = (read_image(DATA / "near_pair" / f"{side}.png") for side in ("left", "right"))
@@ -221,6 +234,10 @@ def main() -> None:
         ),
         table(
             [*real_header, "Frames with a too-near area", "Time ÷ SGBM's"], [real_row(name) for name in REAL]
+        ),
+        table(
+            ["Middlebury", "Pixels with depth", "Of those, over 10 % too near", "Over 10 % too far"],
+            [middlebury_row(name) for name in MIDDLEBURY],
         ),
         near_pair(args.picture),
     ]
