@@ -20,6 +20,7 @@ _REACH = LABELS - 4  # the largest disparity that a level is trusted to find
 _MIN_SIDE_PX = 20
 _MAX_SHEAR = 2  # a level tries shears up to its number: a steeper floor is nearer
 _CONTRAST, _MAX_GAIN = 12.0, 2.0  # what each image is scaled to, and how far at most
+_WHITE, _MIN_WHITE = 252, 160  # grey levels: what counts as saturated, and the lowest to clip at
 _MIN_COARSE_PX = 8  # smaller disparities from the level above are too rough to fill gaps with
 _RIM = np.ones((5, 5), np.uint8)  # what the level above adds around a near object
 
@@ -40,7 +41,7 @@ class CoarseToFine:
 
     def match(self, left: Image, right: Image) -> tuple[Array, Matches]:
         """The disparities at full size, and what the coarsest level saw."""
-        pairs = [(left, right)]
+        pairs = [_equally_saturated(left, right)]
         for _ in self._valid[1:]:
             pairs.append((_halved(pairs[-1][0]), _halved(pairs[-1][1])))
         coarsest = self._match_level(len(pairs) - 1, *pairs[-1])
@@ -67,6 +68,17 @@ class CoarseToFine:
         for shear in range(1, min(level, _MAX_SHEAR) + 1):
             np.copyto(upright.disparity, search(shear).disparity, where=upright.disparity < 0)
         return upright
+
+
+def _equally_saturated(left: Image, right: Image) -> tuple[Image, Image]:
+    """Clip the darker image as the sensor did the brighter one. Otherwise blurred edges lie apart in the two."""
+    histograms = (cv2.calcHist([image[::4]], [0], None, [256], [0, 256]).ravel() for image in (left, right))
+    at_least = [np.cumsum(histogram[::-1])[::-1] for histogram in histograms]
+    saturated = max(counts[_WHITE] for counts in at_least)
+    left_white, right_white = (
+        max(np.count_nonzero(counts >= saturated) - 1, _MIN_WHITE) for counts in at_least
+    )
+    return np.minimum(left, np.uint8(left_white)), np.minimum(right, np.uint8(right_white))
 
 
 def _contrast(image: Image, valid: Image) -> float:

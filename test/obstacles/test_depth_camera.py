@@ -160,6 +160,15 @@ def test_unequal_exposure():
     assert is_near(DepthCamera(rig).depth(left, right // 6), 1.0, 0.02).mean() > 0.85
 
 
+def test_one_camera_saturates():
+    rig, *images = wall(320, 200, 10)
+    left, right = (cv2.GaussianBlur(image, None, 2) for image in images)
+    depth = DepthCamera(rig).depth(
+        cv2.convertScaleAbs(left, alpha=2.1), cv2.convertScaleAbs(right, alpha=1.4)
+    )
+    assert np.isfinite(depth).mean() > 0.5 and is_near(depth, 2.0, 0.05)[np.isfinite(depth)].mean() > 0.95
+
+
 @pytest.mark.parametrize("distance_m", [0.04, 0.3])
 def test_masked_parts_of_the_vehicle_are_no_obstacles(room, distance_m):
     scene = with_panel(room, (0.05, 0.4 * distance_m, distance_m), (0.25, 0, 0), (0, -0.6 * distance_m, 0))
