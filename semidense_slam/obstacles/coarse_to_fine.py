@@ -71,13 +71,11 @@ class CoarseToFine:
 
 
 def _equally_saturated(left: Image, right: Image) -> tuple[Image, Image]:
-    """Clip the darker image as the sensor did the brighter one. Otherwise blurred edges lie apart in the two."""
+    """Clip the darker image as the sensor did the brighter one. Otherwise their blurred edges differ."""
     histograms = (cv2.calcHist([image[::4]], [0], None, [256], [0, 256]).ravel() for image in (left, right))
     at_least = [np.cumsum(histogram[::-1])[::-1] for histogram in histograms]
     saturated = max(counts[_WHITE] for counts in at_least)
-    left_white, right_white = (
-        max(np.count_nonzero(counts >= saturated) - 1, _MIN_WHITE) for counts in at_least
-    )
+    left_white, right_white = (max(int(np.sum(counts >= saturated)) - 1, _MIN_WHITE) for counts in at_least)
     return np.minimum(left, np.uint8(left_white)), np.minimum(right, np.uint8(right_white))
 
 
