@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+collect_ignore = ["bounds"]  # compiles every kernel anew, so it runs only when it is named
+
 
 @pytest.fixture(scope="session")
 def shared_data():

@@ -1,8 +1,8 @@
 """Short vectors for kernels, as portable LLVM IR: the same source gives AVX2 on x86-64 and NEON on aarch64.
 
 Vectors support + - * / << >> & | and comparisons, lane by lane, with another vector of their type or with a
-scalar. Integer lanes wrap. Offsets count elements from the start of a C-contiguous array and are not checked.
-These functions exist only inside kernels.
+scalar. Integer lanes wrap. Offsets count elements from the start of a C-contiguous array, and are checked
+only under NUMBA_BOUNDSCHECK=1. These functions exist only inside kernels.
 """
 
 import operator
@@ -11,7 +11,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import extending
-from numba.core import cgutils, types
+from numba.core import cgutils, config, types
 
 from semidense_slam.kernels import inline
 
@@ -61,9 +61,19 @@ def _shuffle(builder: Any, value: Any, order: Sequence[int], second: Any = None)
     )
 
 
+def check_bounds(context: Any, builder: Any, fields: Any, offset: Any, count: Any) -> None:
+    """For intrinsics that touch `count` elements of an array: numba's own checks cover only indexing."""
+    if config.BOUNDSCHECK:  # type: ignore[attr-defined]
+        is_past_end = builder.icmp_signed(">", offset, builder.sub(fields.nitems, count))
+        with cgutils.if_unlikely(builder, builder.or_(cgutils.is_neg_int(builder, offset), is_past_end)):
+            context.call_conv.return_user_exc(builder, IndexError, ("a vector is out of bounds",))
+
+
 def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, pointee: Any) -> Any:
-    data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [offset]), pointee.as_pointer())
+    fields = context.make_array(kind)(context, builder, array)
+    count = pointee.count if isinstance(pointee, ir.VectorType) else pointee.width // kind.dtype.bitwidth
+    check_bounds(context, builder, fields, offset, offset.type(count))
+    return builder.bitcast(builder.gep(fields.data, [offset]), pointee.as_pointer())
 
 
 @_intrinsic

@@ -22,12 +22,13 @@ _DESCRIPTOR_SUM = 32 * 30
 class Features(NamedTuple):
     """Sorted by class, then row; those of class c from row v on start at `starts[c × height + v]`."""
 
-    u: Array  # may be read 8 beyond its end
+    u: Array
     v: Array
     kind: Array
     strength: Array
     descriptors: Array  # uint8 (n, 32)
     starts: Array
+    padded_u: Array  # `u` and 8 more, for vector loads
 
 
 def detect(image: Image, valid: Image, min_response: int) -> Features:
@@ -158,11 +159,7 @@ def _describe(image: Image, found: Array) -> tuple:
         starts[int(found[i, 2]) * height + int(found[i, 1] + 0.5) + 2] += 1
     for key in range(1, len(starts)):
         starts[key] += starts[key - 1]
-    u, v, strength = (
-        np.empty(count + 8, np.float32)[:count],
-        np.empty(count, np.float32),
-        np.empty(count, np.float32),
-    )
+    u, v, strength = np.zeros(count + 8, np.float32), np.empty(count, np.float32), np.empty(count, np.float32)
     kind, descriptors = np.empty(count, np.int32), np.empty((count, 32), np.uint8)
     sobel = np.empty(image.shape, np.int16)
     _sobel(image, sobel)
@@ -180,7 +177,7 @@ def _describe(image: Image, found: Array) -> tuple:
         scale = _DESCRIPTOR_SUM / (contrast + 16)  # the same for any exposure
         simd.store(descriptors, 32 * slot, _scaled_bytes(across, scale))
         simd.store(descriptors, 32 * slot + 16, _scaled_bytes(down, scale))
-    return u, v, kind, strength, descriptors, starts
+    return u[:count], v, kind, strength, descriptors, starts, u
 
 
 @inline

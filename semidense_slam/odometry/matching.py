@@ -78,7 +78,7 @@ def _nearest(
     source: Features, index: int, target: Features, low_u: float, high_u: float, v: float, reach: float
 ) -> int:
     """The most alike feature of the same class in a box, or -1."""
-    us, descriptors, starts = target.u, target.descriptors, target.starts
+    us, descriptors, starts = target.padded_u, target.descriptors, target.starts
     height = (len(starts) - 2) // CLASSES
     if not -reach < v < height + reach:
         return -1

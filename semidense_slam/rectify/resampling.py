@@ -16,6 +16,7 @@ from numba.extending import intrinsic
 
 from semidense_slam.arrays import Array, Image
 from semidense_slam.kernels import kernel
+from semidense_slam.kernels.simd import check_bounds
 
 NODE_STEP = 16
 _PHASE_BITS = 6
@@ -52,14 +53,7 @@ class Resampler:
         height, width = self._shape = valid.shape
         self.mask = None if valid.all() else valid.astype(np.uint8) * np.uint8(255)
         planes = np.ascontiguousarray(np.moveaxis(table, -1, 0), np.float32)
-        down, across = np.gradient(planes, axis=(1, 2))
-        scales = np.sqrt(down * down + across * across)  # the raw columns and rows that a pixel spans
-        scales = np.where(valid & np.isfinite(scales), scales, 1)
-        # A percentile, because a table may have seams.
-        largest = np.percentile(scales[:, ::4, ::4], 99)
-        # Near a scale of 3, blocks of 2 would leave 1.5, where the cubic damps aliases least.
-        shrink = 3 if _MAX_SCALE < largest < 3.5 else np.ceil(largest / _MAX_SCALE)
-        self._shrink = int(np.clip(shrink, 1, min(raw_size) // 4))
+        scales, self._shrink = _scales_and_shrink(planes, valid, raw_size)
         self._size = raw_size[0] // self._shrink, raw_size[1] // self._shrink
         self._planes = (np.where(valid, planes, 0) - (self._shrink - 1) / 2) / self._shrink
         # Blur by the variance (scale² - 1) / 6 in all, of which averaging the blocks has done a part.
@@ -84,6 +78,28 @@ class Resampler:
         gain = 2.0 ** (8 - bit_depth)
         _resample(read_only(raw), self._taps.view(np.uint16), _X_WEIGHTS, _Y_WEIGHTS, gain, result)
         return result if self.mask is None else np.bitwise_and(result, self.mask, out=result)
+
+
+def _scales_and_shrink(planes: Array, valid: Array, raw_size: tuple[int, ...]) -> tuple[Array, int]:
+    """The raw columns and rows that each pixel spans, and the side of the blocks that are averaged first."""
+    down, across = np.gradient(planes, axis=(1, 2))
+    scales = np.sqrt(down * down + across * across)
+    scales = np.where(valid & np.isfinite(scales), scales, 1)
+    # A percentile, because a table may have seams.
+    largest = np.percentile(scales[:, ::4, ::4], 99)
+    # Near a scale of 3, blocks of 2 would leave 1.5, where the cubic damps aliases least.
+    shrink = 3 if _MAX_SCALE < largest < 3.5 else np.ceil(largest / _MAX_SCALE)
+    return scales, int(np.clip(shrink, 1, min(raw_size) // 4))
+
+
+def unmasked(table: Array, raw_mask: Image) -> Array:
+    """Whether the filter of each pixel of the view stays where the raw image's mask is not zero."""
+    raw_size = raw_mask.shape[::-1]
+    _, shrink = _scales_and_shrink(np.moveaxis(table, -1, 0), np.isfinite(table[..., 0]), raw_size)
+    side = 2 * (5 * shrink // 2) + 1  # it reaches the blocks whose centres are within two blocks
+    usable = cv2.erode((raw_mask > 0).view(np.uint8), np.ones((side, side), np.uint8))
+    pixels = np.nan_to_num(table).clip(0, np.array(raw_size) - 1).round().astype(int)
+    return usable[pixels[..., 1], pixels[..., 0]] > 0
 
 
 def node_shape(height: int, width: int) -> tuple[int, int]:
@@ -189,7 +205,9 @@ def _eight_pixels(
             context.make_array(kind)(context, builder, value)
             for kind, value in zip(signature.args[:5], values[:5], strict=True)
         )
-        index = values[5].type
+        index, stride = values[5].type, builder.extract_value(image.shape, 1)
+        check_bounds(context, builder, plan, builder.mul(values[5], index(4)), index(32))
+        check_bounds(context, builder, out, values[5], index(8))
         words = builder.gep(plan.data, [builder.mul(values[5], index(4))])
         terms = []
         for pixel in range(8):
@@ -199,16 +217,22 @@ def _eight_pixels(
                 )
                 for at, bits in ((0, 32), (2, 16), (3, 16))
             )
+            x_start, y_start = builder.mul(x_row, index(4)), builder.mul(y_row, index(8))
+            check_bounds(
+                context, builder, image, offset, builder.add(builder.mul(stride, index(3)), index(4))
+            )
+            check_bounds(context, builder, across, x_start, index(4))
+            check_bounds(context, builder, down, y_start, index(8))
             terms.append(
                 _window_terms(
                     builder,
                     builder.gep(image.data, [offset]),
-                    builder.extract_value(image.shape, 1),
-                    builder.gep(across.data, [builder.mul(x_row, index(4))]),
-                    builder.gep(down.data, [builder.mul(y_row, index(8))]),
+                    stride,
+                    builder.gep(across.data, [x_start]),
+                    builder.gep(down.data, [y_start]),
                 )
             )
-        _prefetch(builder, builder.gep(image.data, [offset]), builder.extract_value(image.shape, 1))
+        _prefetch(builder, builder.gep(image.data, [offset]), stride)
         neighbours = [0, 2, 8, 10, 4, 6, 12, 14], [1, 3, 9, 11, 5, 7, 13, 15]
         halves = [0, 1, 2, 3, 8, 9, 10, 11], [4, 5, 6, 7, 12, 13, 14, 15]
         for lanes in (neighbours, neighbours, halves):
