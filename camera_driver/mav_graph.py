@@ -6,7 +6,14 @@ from typing import Any
 from camera_driver.config import DriverSettings
 from semidense_slam.errors import SlamError
 from semidense_slam.parameters import parameter
-from semidense_slam.ros.launching.plan import CommonArguments, Graph, NodeSpec, autopilot_nodes, back_end
+from semidense_slam.ros.launching.plan import (
+    NO_MASK_FILES,
+    CommonArguments,
+    Graph,
+    NodeSpec,
+    autopilot_nodes,
+    back_end,
+)
 from semidense_slam.ros.settings import values_for
 
 SHOWN_PARAMETERS = ("camera.backend", "camera.pair1.left", "camera.pair1.right", "calib", "out", "map_path")
@@ -26,7 +33,7 @@ def describe(arguments: Arguments, parameters: dict[str, Any]) -> Graph:
     for name in calibrations:
         if not parameters.get(name) and camera.backend != "files":
             raise SlamError(f"The cameras have no calibration. Give its file or files with {name}:=FILE")
-    nodes = list(back_end(arguments.pose_graph))
+    nodes = [NodeSpec("feature_odometry", NO_MASK_FILES), *back_end(arguments.pose_graph)[1:]]
     if not camera.rectified:
         own: dict[str, Any] = {"pairs": len(calibrations), "image_transport": "raw"}
         if camera.downsample > 1:  # the files describe the whole sensor, the driver's CameraInfo these images

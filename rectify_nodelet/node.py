@@ -12,6 +12,7 @@ from semidense_slam.geometry import se3
 from semidense_slam.geometry.calibration import Camera, StereoCalibration
 from semidense_slam.geometry.lenses import Equidistant
 from semidense_slam.io.calibration import from_camera_info, read_calibration
+from semidense_slam.io.masks import read_masks
 from semidense_slam.rectify.config import RectifyConfig
 from semidense_slam.rectify.rectifier import StereoRectifier
 from semidense_slam.ros.links.stereo import FRAMES, Cameras, StereoInput, StereoOutput
@@ -61,12 +62,16 @@ class RectifiedPair:
         self._raw: Cameras | None = None
         self._stopwatch = Stopwatch()
         self._findings: dict[str, Any] = {}
+        self._index = PAIR_PREFIXES.index(prefix)
+        read_masks(config, self._index)  # a faulty file is refused now, not at the first image
         if calib:
-            read_calibration(calib)  # a faulty file is refused now, not at the first image
+            read_calibration(calib)
 
     def publish(self, frame: StereoFrame, raw: Cameras) -> None:
         if self._rectifier is None or raw is not self._raw:
-            self._rectifier = StereoRectifier(self._calibration(frame, raw), self._config)
+            calibration = self._calibration(frame, raw)
+            masks = read_masks(self._config, self._index, calibration)
+            self._rectifier = StereoRectifier(calibration, self._config, masks=masks)
             frames = [
                 name or default for name, default in zip(raw.frames, frame_names(self.prefix), strict=True)
             ]

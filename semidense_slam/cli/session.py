@@ -21,6 +21,7 @@ from semidense_slam.errors import SlamError
 from semidense_slam.findings import FindingLog
 from semidense_slam.io.atomic import ensure_writable
 from semidense_slam.io.map_file import MapFile
+from semidense_slam.io.masks import read_masks
 from semidense_slam.io.prefetch import Prefetcher
 from semidense_slam.io.results import Results, summary_lines, write_results
 from semidense_slam.io.sources import Source
@@ -54,7 +55,8 @@ def run_source(
     the final map.
     """
     ensure_writable(out)
-    rectifier = StereoRectifier(source.calibration, config.rectify, config.self_calibrates)
+    masks = read_masks(config.rectify, 0, source.calibration)
+    rectifier = StereoRectifier(source.calibration, config.rectify, config.self_calibrates, masks)
     with MapFile(map_path, read_only=localize) as store:
         slam = Slam(rectifier.rig, config, store, localize)
         warm_up(lambda notice: print(notice, file=sys.stderr, flush=True))

@@ -3,7 +3,6 @@
 import argparse
 from pathlib import Path
 
-import cv2
 import numpy as np
 
 from semidense_slam.arrays import Array
@@ -11,7 +10,8 @@ from semidense_slam.cli.calibration import add_calibration_arguments, describe_v
 from semidense_slam.errors import SlamError
 from semidense_slam.geometry.calibration import Camera
 from semidense_slam.io.calibration.tables import write_tables
-from semidense_slam.io.images import read_image
+from semidense_slam.io.masks import read_mask
+from semidense_slam.rectify.resampling import unmasked
 from semidense_slam.rectify.view import choose_view, look_up_table
 
 
@@ -54,17 +54,7 @@ def main(args: argparse.Namespace) -> int:
 def _masked(table: Array, camera: Camera, path: Path | None) -> Array:
     if path is None:
         return table
-    mask = read_image(path)
-    if mask.shape[::-1] != camera.size:
-        raise SlamError(
-            f"{path} is {mask.shape[1]}×{mask.shape[0]}, but the raw images are "
-            f"{camera.width}×{camera.height}. Paint the mask over one of them."
-        )
-    usable = cv2.erode((mask > 0).astype(np.uint8), np.ones((5, 5), np.uint8))  # the filter reaches 2 px
-    columns, rows = np.moveaxis(
-        np.nan_to_num(table).clip(0, np.array(camera.size) - 1).round().astype(int), -1, 0
-    )
-    table[usable[rows, columns] == 0] = np.nan
+    table[~unmasked(table, read_mask(path, camera))] = np.nan
     if np.isnan(table).all():
         raise SlamError(f"{path} hides the whole view. Paint what the camera may use white.")
     return table

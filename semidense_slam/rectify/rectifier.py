@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import cv2
@@ -16,7 +17,7 @@ from semidense_slam.rectify.checks import ImageCheck, check_format, survey
 from semidense_slam.rectify.config import RectifyConfig
 from semidense_slam.rectify.extrinsics import OnlineExtrinsics
 from semidense_slam.rectify.refinement import refined
-from semidense_slam.rectify.resampling import NODE_STEP, Resampler, node_shape
+from semidense_slam.rectify.resampling import NODE_STEP, Resampler, node_shape, unmasked
 from semidense_slam.rectify.view import choose_view, look_up_table, rays
 from semidense_slam.values import MISALIGNMENT_SIZE, StereoFrame
 
@@ -34,17 +35,24 @@ class StereoRectifier:
     """
 
     def __init__(
-        self, calibration: StereoCalibration, config: RectifyConfig = _DEFAULTS, self_calibrates: bool = False
+        self,
+        calibration: StereoCalibration,
+        config: RectifyConfig = _DEFAULTS,
+        self_calibrates: bool = False,
+        masks: Sequence[Image | None] = (None, None),
     ) -> None:
-        """`self_calibrates` says that odometry will correct rows that are a little off."""
+        """`self_calibrates` says that odometry will correct rows that are a little off.
+
+        `masks` are zero over what to ignore in the left and the right input image.
+        """
         if not (calibration.left.width and calibration.right.width):
             raise SlamError("The calibration states no image size. Add image_width and image_height to it.")
         margin_rad = _FLEX_MARGIN_RAD if config.online_extrinsics else 0.0
         view = choose_view(calibration, config, margin_rad)
         R_left_rect, R_right_rect = calibration.rectifying_rotations()
         self._calibration = calibration
-        self._left = _CameraRectifier(calibration.left, R_left_rect, view, margin_rad)
-        self._right = _CameraRectifier(calibration.right, R_right_rect, view, margin_rad)
+        self._left = _CameraRectifier(calibration.left, R_left_rect, view, margin_rad, masks[0])
+        self._right = _CameraRectifier(calibration.right, R_right_rect, view, margin_rad, masks[1])
         self.rig = replace(view, left_mask=self._left.mask, right_mask=self._right.mask)
         self._depth = BitDepth(config.bit_depth)
         self._extrinsics = OnlineExtrinsics(self.rig) if config.online_extrinsics else None
@@ -98,15 +106,22 @@ class StereoRectifier:
 
 
 class _CameraRectifier:
-    def __init__(self, camera: Camera, R_camera_rect: Array, view: StereoRig, margin_rad: float) -> None:
+    def __init__(
+        self, camera: Camera, R_camera_rect: Array, view: StereoRig, margin_rad: float, raw_mask: Image | None
+    ) -> None:
         self._camera, self._R_camera_rect, self._focal = camera, R_camera_rect, view.fx
         self._rotation = np.eye(3)
         self._resampler: Resampler | None = None
         self.mask: Image | None = None
+        if raw_mask is not None and raw_mask.shape[::-1] != camera.size:
+            raise SlamError(f"A mask has shape {raw_mask.shape}, but the images have {camera.size[::-1]}.")
         if not margin_rad and _is_view(camera, R_camera_rect, view):
+            self.mask = None if raw_mask is None else (raw_mask > 0) * np.uint8(255)
             return
         table = look_up_table(camera, R_camera_rect, view)
         valid = np.isfinite(table[..., 0])
+        if raw_mask is not None:
+            valid &= unmasked(table, raw_mask)
         if margin_rad:
             rows, columns = node_shape(*view.shape)
             self._node_rays = rays(view, np.arange(columns) * NODE_STEP, np.arange(rows) * NODE_STEP)
@@ -117,8 +132,9 @@ class _CameraRectifier:
             square = np.ones((side, side), np.uint8)
             valid = cv2.erode(valid.view(np.uint8), square, borderType=border, borderValue=[0]) > 0
         if not valid.any():
+            suspects = "calibration" if raw_mask is None else "mask, calibration"
             raise SlamError(
-                "No pixel of the rectified view is seen. Check the calibration and field of view."
+                f"No pixel of the rectified view is seen. Check the {suspects} and field of view."
             )
         self._resampler = Resampler(table, valid, camera.size)
         self.mask = self._resampler.mask

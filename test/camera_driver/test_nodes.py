@@ -9,6 +9,7 @@ import pytest
 
 from semidense_slam.errors import SlamError
 from semidense_slam.io.encodings import decode_message, stamp_ns
+from semidense_slam.io.images import read_image, write_image
 
 rclpy = pytest.importorskip("rclpy", reason='needs ROS 2: pip install ".[ros]"')
 
@@ -137,13 +138,17 @@ def test_a_mistake_is_refused_at_the_start(xiapi, bench, values, message):
         bench.add(CameraDriverNode, values)
 
 
-def test_three_pairs_are_rectified_with_masks_camera_info_and_extrinsics(bench, fisheye):
+def test_three_pairs_are_rectified_with_masks_camera_info_and_extrinsics(bench, fisheye, tmp_path):
     prefixes = ("", "pair2/", "pair3/")
     images = [bench.hear(f"{prefix}right/image_rect") for prefix in prefixes]
     infos = [bench.hear(f"{prefix}right/camera_info") for prefix in prefixes]
     bench.add(CameraDriverNode, files(*[fisheye] * 3))
     calib = ",".join(str(fisheye / "mav0" / name / "sensor.yaml") for name in ("cam0", "cam1"))
     view = {"rectify.field_of_view_deg": 160.0, "rectify.downsample": 2, "rectify.online_extrinsics": True}
+    mask = np.full_like(read_image(next((fisheye / "mav0/cam1/data").iterdir())), 255, np.uint8)
+    mask[: len(mask) // 2] = 0
+    write_image(tmp_path / "mask.png", mask)
+    view["rectify.right_mask3"] = str(tmp_path / "mask.png")
     bench.add(RectifyNode, {"pairs": 3, "calib2": calib} | view)
     bench.until(lambda: all(images) and all(infos) and "pair3/extrinsics" in bench.values("/rectify"))
 
@@ -159,6 +164,10 @@ def test_three_pairs_are_rectified_with_masks_camera_info_and_extrinsics(bench, 
     bench.until(lambda: masks)
     unseen = decode_message(masks[0]) == 0
     assert 0.01 < unseen.mean() < 0.6 and not decode_message(images[1][-1])[unseen].any()
+    painted = bench.hear("pair3/right/mask", LATCHED)
+    bench.until(lambda: painted)
+    hidden = decode_message(painted[0]) == 0
+    assert hidden[:90].all() and not unseen[:90].all() and np.array_equal(hidden[120:], unseen[120:])
 
 
 def test_the_driver_can_downsample_and_rectify_by_itself(bench, fisheye):

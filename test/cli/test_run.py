@@ -291,3 +291,28 @@ def test_real_data_is_tracked_throughout_as_well_as_published(
     assert report["frames"] == report["tracked_frames"] == report["compared_frames"] == frames
     assert report["odometry_ate_rmse_m"] < live_m and report["ate_rmse_m"] < final_m
     assert not report["findings"]
+
+
+def test_a_mask_keeps_its_part_of_the_raw_image_out_of_the_map(original, tmp_path):
+    source, shares = open_source(original), []
+    mask = np.full(source.calibration.left.size[::-1], 255, np.uint8)
+    mask[:, : mask.shape[1] // 2] = 0
+    cv2.imwrite(str(tmp_path / "mask.png"), mask)
+
+    def note(_, keyframe):
+        shares.append([np.mean(part > 0) for part in np.array_split(keyframe.depth.inverse_depth, 5, axis=1)])
+
+    config = Config().updated({"rectify.left_mask": str(tmp_path / "mask.png")})
+    assert run_source(source, config, tmp_path / "out", on_keyframe=note)["tracked_frames"] == FRAMES
+    assert not np.any(shares, axis=0)[:2].any() and np.min(shares, axis=0)[3] > 0.05
+
+
+@pytest.mark.parametrize(
+    ("image", "message"),
+    [(None, "does not exist"), (np.ones((9, 20)), "is 20×9, but"), (np.zeros((240, 376)), "hides the whole")],
+)
+def test_a_faulty_mask_is_named(original, run, tmp_path, image, message):
+    if image is not None:
+        cv2.imwrite(str(tmp_path / "mask.png"), image.astype(np.uint8))
+    status, printed = run(original, "--set", f"rectify.right_mask={tmp_path / 'mask.png'}")
+    assert status == 2 and "rectify.right_mask: " in printed and "mask.png" in printed and message in printed

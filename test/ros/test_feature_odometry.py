@@ -127,3 +127,28 @@ def test_lost_tracking_has_a_large_covariance_a_diagnostic_and_a_pose_that_coast
     steps_m = np.linalg.norm(np.diff([pose_of(m)[:3, 3] for m in camera.odometry], axis=0), axis=1)
     assert steps_m[9:14].min() > 0.2 * steps_m[8] and steps_m.max() < 3 * steps_m[8]
     bench.status(NODE, lambda values: values["state"] == "tracking" and "lost" not in values["message"])
+
+
+@needs_tf
+@pytest.mark.parametrize(
+    ("T_base_frame", "said"),
+    [
+        (np.eye(4), "straight up"),  # Gazebo's link, or a camera that does look up
+        (turn(1, 20), "up, 20° off the vertical"),
+        (turn(1, 180), None),
+        (T_BASE_FORWARD_CAMERA, None),
+    ],
+)
+def test_tf_is_followed_and_a_lens_that_points_up_is_doubted(
+    bench, flight, pose_of, capfd, wait_until, T_base_frame, said
+):
+    camera = bench.camera(flight.rig)
+    link = standard.transform_message(T_base_frame, Header(frame_id="base_link"), camera.FRAME)
+    bench.probe.create_publisher(TFMessage, "/tf_static", LATCHED).publish(TFMessage(transforms=[link]))
+    node = bench.start(FeatureOdometryNode)
+    wait_until(lambda: node._mount.listener.revision)
+    odometry = camera.connect().play(flight.frames[:15])
+    expected = T_base_frame[:3, :3] @ flight.poses[14, :3, 3]
+    assert np.allclose(pose_of(odometry[-1])[:3, 3], expected, atol=0.06)
+    log = capfd.readouterr().err
+    assert log.count("the lens seems to point") == bool(said) and (said or "") in log

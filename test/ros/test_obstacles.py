@@ -10,6 +10,7 @@ from std_msgs.msg import Header
 from semidense_slam.geometry import se3
 from semidense_slam.geometry.misalignment import DISPARITY_BIAS, SIZE
 from semidense_slam.io.encodings import stamp_ns
+from semidense_slam.io.images import write_image
 from semidense_slam.pipeline import Slam
 from semidense_slam.ros.links import transforms
 from semidense_slam.ros.links.stereo import Cameras, StereoOutput
@@ -175,3 +176,18 @@ def test_pairs_are_joined_by_stamp_when_odometry_lags(bench, hover, wait_until, 
     front.play([replace(room, stamp_ns=2 * STEP_NS)])
     (image,) = wait_until(lambda: images)
     assert stamp_ns(image) == 2 * STEP_NS and np.mean(np.frombuffer(image.data, np.float32) < 0.4) > 0.1
+
+
+@pytest.mark.parametrize(("prefix", "name"), [("", "left_mask"), ("pair3/", "left_mask3")])
+def test_a_mask_file_hides_its_part_of_a_rectified_pair(bench, hover, wait_until, tmp_path, prefix, name):
+    rig, room, _ = hover
+    mask = np.full(rig.shape, 255, np.uint8)
+    mask[rig.height // 2 :] = 0
+    write_image(tmp_path / "mask.png", mask)
+    camera = bench.camera(rig, prefix=f"/{prefix}")
+    node = bench.start(FeatureOdometryNode, **{f"rectify__{name}": str(tmp_path / "mask.png")})
+    images = subscribe(bench, wait_until, node, Image, f"/{prefix}depth/image_rect")
+    camera.connect().send(room)
+    image = wait_until(lambda: images)[0]
+    upper, lower = np.array_split(np.frombuffer(image.data, np.float32).reshape(image.height, -1), 2)
+    assert np.isfinite(upper).mean() > 0.2 and np.isnan(lower[1:]).all()

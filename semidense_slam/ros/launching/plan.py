@@ -13,6 +13,7 @@ from semidense_slam.autopilot.config import parse_address
 from semidense_slam.errors import SlamError
 from semidense_slam.io.config_file import find_config, read_parameters
 from semidense_slam.parameters import Parameter, ParameterGroup, parameter, unknown_name
+from semidense_slam.rectify.config import MASK_PARAMETERS
 from semidense_slam.ros.launching import GRAPHS
 from semidense_slam.ros.settings import all_groups, all_parameters, split_list, values_for
 from semidense_slam.share import share_path
@@ -64,8 +65,14 @@ class Plan:
         return self.is_finite or exit_status == 2
 
 
+NO_MASK_FILES = {f"rectify.{name}": "" for pair in MASK_PARAMETERS for name in pair}  # `rectify` applies them
 # What `feature_odometry` needs behind `rectify`, whatever the user says about the camera.
-BEHIND_RECTIFY = {"image_transport": "raw", "image_qos": "reliable", "rectify.check_images": False}
+BEHIND_RECTIFY = {
+    "image_transport": "raw",
+    "image_qos": "reliable",
+    "rectify.check_images": False,
+    **NO_MASK_FILES,
+}
 
 
 def back_end(with_pose_graph: bool = True) -> tuple[NodeSpec, ...]:

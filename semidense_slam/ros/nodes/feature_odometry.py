@@ -10,24 +10,25 @@ from typing import Any
 import numpy as np
 from nav_msgs.msg import Odometry
 
-from semidense_slam.arrays import Pose
 from semidense_slam.config import Config
 from semidense_slam.findings import FindingLog, code_of
 from semidense_slam.geometry import se3
 from semidense_slam.geometry.rig import StereoRig
 from semidense_slam.io.calibration import from_camera_info
+from semidense_slam.io.masks import read_masks
 from semidense_slam.odometry.odometry import PendingCandidate
 from semidense_slam.pipeline import Slam
-from semidense_slam.rectify.config import RectifyConfig
+from semidense_slam.rectify.config import MASK_PARAMETERS, RectifyConfig
 from semidense_slam.rectify.rectifier import StereoRectifier
 from semidense_slam.ros import process
 from semidense_slam.ros.links import transforms
 from semidense_slam.ros.links.channels import Sender
+from semidense_slam.ros.links.mount import Mount
 from semidense_slam.ros.links.stereo import Cameras, StereoInput
 from semidense_slam.ros.messages.keyframe_topics import CANDIDATES, FRAMES, Envelope
 from semidense_slam.ros.messages.odometry_message import odometry_message
 from semidense_slam.ros.meters import Stopwatch
-from semidense_slam.ros.node import PATIENCE_S, SlamNode
+from semidense_slam.ros.node import SlamNode
 from semidense_slam.ros.nodes.obstacles import ObstacleTopics, Sight
 from semidense_slam.ros.settings import FrameSettings, InputSettings
 from semidense_slam.values import FAULTS, Condition, StereoFrame, TrackedFrame
@@ -41,12 +42,14 @@ class FeatureOdometryNode(SlamNode):
     def __init__(self, **options: Any) -> None:
         super().__init__("feature_odometry", **options)
         self._config = self.declare(Config())
+        for pair in range(len(MASK_PARAMETERS)):
+            read_masks(self._config.rectify, pair)  # a faulty file is refused now, not at the first image
         self._names = self.declare(FrameSettings())
         self._odometry = self.create_publisher(Odometry, "odom", 50)
         self._tf = transforms.Broadcaster(self, self._names.publish_odom_to_base_tf)
         if not transforms.HAS_TF:
             self.say_once("TF is off, because tf2_msgs is missing. `semidense-slam build-tf` generates it.")
-        self._mount = _Mount(self, self._names.base_frame)
+        self._mount = Mount(self, self._names.base_frame)
         self._frames = Sender(self, FRAMES)
         self._candidates = Sender(self, CANDIDATES)
         self._stopwatch = Stopwatch()
@@ -59,7 +62,7 @@ class FeatureOdometryNode(SlamNode):
         self._counts = {"keyframes": 0, "lost_frames": 0, "restarts": 0}
         inputs, base_frame = self.declare(InputSettings()), self._names.base_frame
         find_mount = partial(self._mount.listener.lookup, base_frame)
-        self._obstacles = ObstacleTopics(self, inputs, self._config.rectify.bit_depth, base_frame, find_mount)
+        self._obstacles = ObstacleTopics(self, inputs, self._config.rectify, base_frame, find_mount)
         StereoInput(self, inputs, "rect", self._on_pair)
 
     def status(self) -> dict[str, Any]:
@@ -132,12 +135,10 @@ class FeatureOdometryNode(SlamNode):
         given = self._config.rectify
         checks = given.check_images and not given.online_extrinsics  # which starts with rows that are off
         passing = RectifyConfig(downsample=1, bit_depth=given.bit_depth, check_images=checks)
-        self._checker = StereoRectifier(
-            from_camera_info(cameras.left, cameras.right, rectified=True),
-            passing,
-            self._config.self_calibrates,
-        )
-        rig = replace(self._checker.rig, left_mask=cameras.left_mask, right_mask=cameras.right_mask)
+        calibration = from_camera_info(cameras.left, cameras.right, rectified=True)
+        masks = read_masks(given, 0, calibration, (cameras.left_mask, cameras.right_mask))
+        self._checker = StereoRectifier(calibration, passing, self._config.self_calibrates, masks)
+        rig = self._checker.rig
         if self._previous and self._rig and rig.shape == self._rig.shape:
             self._slam.set_rig(rig)
         elif self._previous:
@@ -148,31 +149,3 @@ class FeatureOdometryNode(SlamNode):
         self.get_logger().warning(f"{cause}: odometry and the map start afresh.")
         self._counts["restarts"] += 1
         self._previous = None
-
-
-class _Mount:
-    """Where the left camera sits on the vehicle, as TF says."""
-
-    def __init__(self, node: SlamNode, base_frame: str) -> None:
-        self._node, self._base_frame = node, base_frame
-        self.listener = transforms.Listener(node)
-        self._asked: tuple[str, int] | None = None
-        self._first_asked_at: float | None = None
-        self._T_base_optical: Pose | None = None
-        node.every(1.0, self._stop_searching)
-
-    def find(self, camera_frame: str) -> Pose:
-        self._first_asked_at = self._first_asked_at or time.monotonic()
-        if self._asked != (camera_frame, self.listener.revision):
-            self._asked = camera_frame, self.listener.revision
-            self._T_base_optical = self.listener.lookup(self._base_frame, camera_frame)
-            ends = f"from '{self._base_frame}' to '{camera_frame}'"
-            if self._T_base_optical is None:
-                self._node.say_once(f"TF has no transform {ends}: assuming a camera that looks forward.")
-            else:
-                self._node.say_once(f"The camera's mount is TF's transform {ends}.", warning=False)
-        return transforms.T_BASE_FORWARD_CAMERA if self._T_base_optical is None else self._T_base_optical
-
-    def _stop_searching(self) -> None:
-        if self._first_asked_at and time.monotonic() - self._first_asked_at > PATIENCE_S:
-            self.listener.ignore_moving_frames()

@@ -3,7 +3,6 @@
 import threading
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ from semidense_slam.arrays import Array, Pose
 from semidense_slam.geometry import se3
 from semidense_slam.geometry.rig import StereoRig
 from semidense_slam.io.calibration import from_camera_info
+from semidense_slam.io.masks import read_masks
 from semidense_slam.obstacles.depth_camera import DepthCamera
 from semidense_slam.rectify.config import RectifyConfig
 from semidense_slam.rectify.rectifier import StereoRectifier
@@ -52,12 +52,13 @@ class ObstacleTopics:
         self,
         node: SlamNode,
         inputs: InputSettings,
-        bit_depth: int,
+        rectify: RectifyConfig,
         base_frame: str,
         find_mount: Callable[[str], Pose | None],
     ) -> None:
         self._node, self._inputs, self._base_frame, self._find_mount = node, inputs, base_frame, find_mount
-        self._passing = RectifyConfig(downsample=1, bit_depth=bit_depth, check_images=False)
+        self._rectify = rectify
+        self._passing = RectifyConfig(downsample=1, bit_depth=rectify.bit_depth, check_images=False)
         self._settings = node.declare(ObstacleSettings())
         self._cloud = node.create_publisher(PointCloud2, "obstacles", _QUEUE_DEPTH)
         self._pairs = [_Pair(node, "")]
@@ -94,9 +95,10 @@ class ObstacleTopics:
     def _on_further_pair(self, pair: "_Pair", frame: StereoFrame, cameras: Cameras) -> None:
         if cameras is not pair.cameras:
             calibration = from_camera_info(cameras.left, cameras.right, rectified=True)
-            pair.to_8_bits = StereoRectifier(calibration, self._passing)
-            pair.rig = replace(pair.to_8_bits.rig, left_mask=cameras.left_mask, right_mask=cameras.right_mask)
-            pair.cameras = cameras
+            given = cameras.left_mask, cameras.right_mask
+            masks = read_masks(self._rectify, 1 + _FURTHER_PAIRS.index(pair.prefix), calibration, given)
+            pair.to_8_bits = StereoRectifier(calibration, self._passing, masks=masks)
+            pair.rig, pair.cameras = pair.to_8_bits.rig, cameras
         T_base_optical = self._find_mount(cameras.frames[0])
         T_optical_cam = se3.from_parts(pair.rig.R_optical_rect, np.zeros(3))
         T_base_cam = None if T_base_optical is None else T_base_optical @ T_optical_cam

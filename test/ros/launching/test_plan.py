@@ -73,3 +73,15 @@ def test_replay_rectifies_only_what_needs_it_and_stays_for_rviz(shared_data):
 def test_mistakes_are_found_before_any_process_starts(capsys, words, message):
     assert main(["launch", *words]) == 2
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("graph", "given"),
+    [("slam", {"raw": "true"}), ("mav", {"camera.backend": "files", "camera.pair1.left": "flight"})],
+)
+def test_mask_files_go_to_the_node_that_sees_the_cameras_images(graph, given):
+    mask = {"rectify.left_mask": "mask.png"}
+    nodes = arguments_by_node(graph, **given, **mask)
+    assert 'rectify.left_mask:="mask.png"' in nodes["rectify"]
+    assert "mask.png" not in str(nodes["feature_odometry"])
+    assert "mask.png" in str(arguments_by_node("slam", **mask)["feature_odometry"])
