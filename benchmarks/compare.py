@@ -49,8 +49,11 @@ def main() -> None:
                 repeats = _REAL_REPEATS if seed is None else 1
                 runs = [_run(system, job, sequence, Path(scratch), args) for _ in range(repeats)]
                 _result_path(args, name, seed, system).write_text(json.dumps(runs))
-                errors = ", ".join(f"{run['ate_m']:.4f}" if run.get("ate_m") else "failed" for run in runs)
-                progress(f"{_label(name, seed)}, {system}: ATE {errors}")
+                errors = ", ".join(
+                    "{live_ate_m:.4f} / {ate_m:.4f}".format(**run) if run.get("live_ate_m") else "failed"
+                    for run in runs
+                )
+                progress(f"{_label(name, seed)}, {system}: live / final ATE {errors}")
 
     print(tables(_kept(args, chosen)))
     report = _kept(args, _cases([*REAL, *RENDERED], REPORT_SEEDS))

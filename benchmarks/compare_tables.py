@@ -1,6 +1,7 @@
 """The Markdown of compare.py, from its raw results."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -36,33 +37,32 @@ def _text(value: float, style: str) -> str:
 
 
 def _accuracy(results: dict[str, Runs]) -> str:
-    def errors(ours: float, orb: float) -> list[str]:
-        return [_text(ours, "#.3g"), _text(orb, "#.3g"), _text(ours / orb, ".2f")]
+    def errors(values: Iterable[tuple[float, float]]) -> list[str]:
+        return [
+            text
+            for ours, orb in values
+            for text in (_text(ours, "#.3g"), _text(orb, "#.3g"), _text(ours / orb, ".2f"))
+        ]
 
-    rows, both = [], {}
+    rows, real, rendered = [], [], []
     for label, runs in results.items():
-        ate = _medians(runs, "ate_m")
+        ates = [_medians(runs, field) for field in ("live_ate_m", "ate_m")]
         untracked = (
             max((run["untracked"] for run in runs.get(name, ())), default="–") for name in ("ours", "orb")
         )
         frames = next((system[0]["frames"] for system in runs.values()), "–")
-        rows.append([label, frames, *errors(*ate), " / ".join(map(str, untracked))])
-        if not math.isnan(sum(ate)):
-            both[label] = ate
-    real = [ate for label, ate in both.items() if " " not in label]
-    for kind, pairs in (("the real", real if len(real) < len(both) else []), ("all", list(both.values()))):
-        if pairs:
-            mean = np.exp(np.log(pairs).mean(axis=0))
-            rows.append([f"**Geometric mean of {kind} {len(pairs)}**", "", *errors(*mean), ""])
-    header = [
-        "Sequence, seed",
-        "Frames",
-        "ATE ours, m",
-        "ATE ORB-SLAM3, m",
-        "Ours ÷ its",
-        "Untracked, ours / its",
+        rows.append([label, frames, *errors(ates), " / ".join(map(str, untracked))])
+        (rendered if " " in label else real).append(ates)
+    for kind, ates in (("real", real), ("rendered", rendered)):
+        if ates:  # a system that lacks one figure has no mean, since that would be over easier sequences
+            mean = np.exp(np.log(ates).mean(axis=0))
+            rows.append([f"**Geometric mean of the {kind} {len(ates)}**", "", *errors(mean), ""])
+    columns = [
+        heading
+        for when in ("Live", "Final")
+        for heading in (f"{when} ATE ours, m", "ORB-SLAM3, m", "Ours ÷ its")
     ]
-    return table(header, rows)
+    return table(["Sequence, seed", "Frames", *columns, "Untracked, ours / its"], rows)
 
 
 def _costs(results: dict[str, Runs]) -> str:
@@ -97,8 +97,10 @@ def _method(results: dict[str, Runs]) -> str:
         f"authors' KITTI or EuRoC settings, and the vocabulary `{vocabulary}`{origin}.",
         "ORB-SLAM3 gets frames at the camera's rate and may finish its optimisations; "
         f"ours gets them {pace}.",
-        "ATE is the RMSE after rigid alignment: ours over every frame, ORB-SLAM3's over those that it "
-        "tracked in its largest map. Real sequences show the median of three runs, and the most untracked "
+        "ATE is the RMSE after rigid alignment. Live is that of the poses that each gave at once, for the "
+        "frames that it tracked; final is that of the finished trajectory, ours over every frame. "
+        "ORB-SLAM3's are both over its largest map.",
+        "Real sequences show the median of three runs, and the most untracked "
         "frames of any. Rendered ones are single runs, and ORB-SLAM3's vary from one to the next.",
         "Rendered scenes have an exact calibration and no reflections, so judge the gap by the real rows.",
         "Costs are medians over runs or seeds. CPU covers all threads, without start-up, reading and "

@@ -1,6 +1,6 @@
 """Depth maps against Middlebury's and rendered truth, and the cloud against the rendered surfaces.
 
-Takes about 3 minutes on 2 cores with cached renders. With the default arguments it writes its tables in
+Takes a few minutes with cached renders. With the default arguments it writes its tables in
 docs/benchmarks.md.
 """
 
@@ -132,14 +132,11 @@ def main() -> None:
     args = parser.parse_args()
     config = apply_overrides(Config(), args.set)
     warm_up(progress)
-    depth_rows, cloud_rows = [], []
-    for name in args.names:
-        if name in _MIDDLEBURY:
-            depth_rows.append(middlebury_row(name, config))
-        else:
-            rows, cloud_row = scene_rows(name, args.seeds, config)
-            depth_rows += rows
-            cloud_rows.append(cloud_row)
+    depth_rows = [middlebury_row(name, config) for name in args.names if name in _MIDDLEBURY]
+    cases = [(name, args.seeds, config) for name in args.names if name not in _MIDDLEBURY]
+    results = sequences.in_parallel(scene_rows, cases)
+    depth_rows += [row for rows, _ in results for row in rows]
+    cloud_rows = [cloud_row for _, cloud_row in results]
     depth_header = [
         "Images",
         "Depth",

@@ -2,15 +2,21 @@
 
 import argparse
 import hashlib
+import multiprocessing
+import os
 import shutil
 import sys
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import cv2
 import numpy as np
 from reporting import CACHE, DATA
 
+from semidense_slam.config import Config
 from semidense_slam.geometry import se3
 from semidense_slam.geometry.rig import StereoRig
 from semidense_slam.io.sources import open_source
@@ -19,6 +25,7 @@ from semidense_slam.simulation.euroc import write_sequence
 from semidense_slam.simulation.scene import Scene
 from semidense_slam.simulation.scenes import make_scene
 from semidense_slam.values import StereoFrame, Trajectory
+from semidense_slam.warmup import warm_up
 
 REAL = {
     "kitti-06": "kitti/sequences/06",
@@ -27,6 +34,7 @@ REAL = {
 }
 RENDERED = ("room", "aggressive", "street", "fisheye")
 REPORT_SEEDS = [11, 12, 13]  # nothing is tuned on these
+_MAX_WORKERS = 4  # each holds a sequence in memory
 
 
 @dataclass(frozen=True)
@@ -41,7 +49,8 @@ def load(name: str, seed: int | None = None) -> Sequence:
     source = open_source(DATA / REAL[name] if seed is None else rendered_folder(name, seed))
     if source.truth is None:
         raise SystemExit(f"{source.name} has no true trajectory.")
-    rectifier = StereoRectifier(source.calibration)
+    config = Config()
+    rectifier = StereoRectifier(source.calibration, config.rectify, config.self_calibrates)
     T_optical_rect = se3.from_parts(rectifier.rig.R_optical_rect, np.zeros(3))
     truth = replace(source.truth, poses=source.truth.poses @ T_optical_rect)
     return Sequence(rectifier.rig, [rectifier.rectify(frame) for frame in source], truth)
@@ -66,6 +75,17 @@ def cached_render(label: str, scene: Scene) -> Path:
     return folder
 
 
+def in_parallel(function: Callable[..., Any], cases: list[tuple]) -> list[Any]:
+    """`function(*case)` of each, for figures without times."""
+    warm_up(progress)  # here, because numba's cache is not safe for two writers
+    scene = make_scene("room", frames=1, scale=0.25)
+    scene.frame(0)
+    StereoRectifier(scene.calibration).warm_up()
+    workers = max(min(os.cpu_count() or 1, len(cases), _MAX_WORKERS), 1)
+    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), cv2.setNumThreads, (0,)) as pool:
+        return [result.result() for result in [pool.submit(function, *case) for case in cases]]
+
+
 def add_selection(parser: argparse.ArgumentParser, default: tuple[str, ...]) -> None:
     parser.add_argument("names", nargs="*", default=list(default), help=f"default: {' '.join(default)}")
     parser.add_argument("--seeds", type=int, nargs="+", default=REPORT_SEEDS, help="of the rendered scenes")
@@ -77,7 +97,7 @@ def progress(message: str) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    add_selection(parser, RENDERED)
+    add_selection(parser, (*RENDERED, "bare"))
     args = parser.parse_args()
     cv2.setNumThreads(0)
     for name in args.names:
