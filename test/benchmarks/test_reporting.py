@@ -23,7 +23,12 @@ def test_publishing_replaces_only_its_own_part_of_the_page(load, tmp_path):
 def test_the_comparison_shows_medians_lost_frames_and_crashes(load):
     def run(ate_m, untracked=0, crashes=0):
         facts = {"frames": 50, "paced": True, "hardware": "a PC", "vocabulary": "ORBvoc.txt"}
-        return facts | {"ate_m": ate_m, "untracked": untracked, "crashes": crashes}
+        return facts | {
+            "ate_m": ate_m,
+            "live_ate_m": ate_m and ate_m + 1,
+            "untracked": untracked,
+            "crashes": crashes,
+        }
 
     text = load("compare_tables").tables(
         {
@@ -32,7 +37,8 @@ def test_the_comparison_shows_medians_lost_frames_and_crashes(load):
             "room 12": {"ours": [run(5.0)], "orb": [run(None, 50, 2)]},
         }
     )
-    assert "| real | 50 | 1.00 | 2.00 | 0.50 | 0 / 7 |" in text
-    assert "| room 12 | 50 | 5.00 | – | – | 0 / 50 |" in text
-    assert "all 2** |  | 1.00 | 4.00 | 0.25 |" in text
+    assert "| real | 50 | 2.00 | 3.00 | 0.67 | 1.00 | 2.00 | 0.50 | 0 / 7 |" in text
+    assert "| room 12 | 50 | 6.00 | – | – | 5.00 | – | – | 0 / 50 |" in text
+    assert "real 1** |  | 2.00 | 3.00 | 0.67 | 1.00 | 2.00 | 0.50 |" in text
+    assert "rendered 2** |  | 3.46 | – | – | 2.24 | – | – |" in text
     assert "ORB-SLAM3 2." in text
