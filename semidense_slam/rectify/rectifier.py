@@ -120,24 +120,25 @@ class _CameraRectifier:
             return
         table = look_up_table(camera, R_camera_rect, view)
         valid = np.isfinite(table[..., 0])
-        if raw_mask is not None:
-            valid &= unmasked(table, raw_mask)
+        side = 2 * math.ceil(margin_rad * view.fx) + 1
+        square = np.ones((side, side), np.uint8)
         if margin_rad:
             rows, columns = node_shape(*view.shape)
             self._node_rays = rays(view, np.arange(columns) * NODE_STEP, np.arange(rows) * NODE_STEP)
             self._node_pixels = camera.project(self._node_rays @ R_camera_rect.T)
             # Past the view's edge, the raw image goes on only if the view was fitted with that in mind.
-            side = 2 * math.ceil(margin_rad * view.fx) + 1
             border = cv2.BORDER_REPLICATE if self._has_room(view, margin_rad) else cv2.BORDER_CONSTANT
-            square = np.ones((side, side), np.uint8)
             valid = cv2.erode(valid.view(np.uint8), square, borderType=border, borderValue=[0]) > 0
-        if not valid.any():
+        usable = valid
+        if raw_mask is not None:  # not blackened, which on one side would pass for a change of exposure
+            usable = valid & (cv2.erode(unmasked(table, raw_mask).view(np.uint8), square) > 0)
+        if not usable.any():
             suspects = "calibration" if raw_mask is None else "mask, calibration"
             raise SlamError(
                 f"No pixel of the rectified view is seen. Check the {suspects} and field of view."
             )
         self._resampler = Resampler(table, valid, camera.size)
-        self.mask = self._resampler.mask
+        self.mask = None if usable.all() else usable * np.uint8(255)
 
     def apply(self, raw: Image, depth: BitDepth) -> Image:
         return self._resampler(raw, depth.of(raw)) if self._resampler else depth.to_8_bit(raw)

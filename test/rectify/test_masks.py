@@ -10,7 +10,7 @@ from semidense_slam.values import StereoFrame
 
 
 @pytest.mark.parametrize("settings", [{}, {"downsample": 2}, {"downsample": 6}, {"online_extrinsics": True}])
-def test_nothing_under_a_raw_mask_reaches_the_view(cave, settings):
+def test_all_that_a_raw_mask_hides_is_masked_in_the_view(cave, settings):
     mask = np.ones((360, 480), np.uint8)
     mask[200:, 101:263] = 0
     config = RectifyConfig(check_images=False, **settings)
@@ -20,6 +20,7 @@ def test_nothing_under_a_raw_mask_reaches_the_view(cave, settings):
     assert rectifier.rig.left_mask is None
     assert 0.1 < np.mean(rectifier.rig.right_mask == 0) < 0.4
     assert (right[rectifier.rig.right_mask > 0] == 50).all()
+    assert right.max() == 255  # or stereo would take the right camera for the darker one
 
 
 def test_a_mask_of_another_size_or_without_a_view_is_refused(cave):
