@@ -44,10 +44,10 @@ def main() -> None:
     for name, seed in chosen if systems else ():
         sequence = sequences.load(name, seed)
         with tempfile.TemporaryDirectory() as scratch:
-            job = _lay_out(sequence, Path(scratch), args)
+            job = lay_out(sequence, Path(scratch), args)
             for system in systems:
                 repeats = _REAL_REPEATS if seed is None else 1
-                runs = [_run(system, job, sequence, Path(scratch), args) for _ in range(repeats)]
+                runs = [run_system(system, job, sequence, Path(scratch), args) for _ in range(repeats)]
                 _result_path(args, name, seed, system).write_text(json.dumps(runs))
                 errors = ", ".join(
                     "{live_ate_m:.4f} / {ate_m:.4f}".format(**run) if run.get("live_ate_m") else "failed"
@@ -113,7 +113,7 @@ def _kept(args: argparse.Namespace, cases: list[tuple[str, int | None]]) -> dict
     return kept
 
 
-def _lay_out(sequence: Sequence, folder: Path, args: argparse.Namespace) -> dict[str, Any]:
+def lay_out(sequence: Sequence, folder: Path, args: argparse.Namespace) -> dict[str, Any]:
     with (folder / "frames").open("wb") as file:
         file.writelines(image.tobytes() for frame in sequence.frames for image in (frame.left, frame.right))
         os.fsync(file.fileno())  # or the kernel would write it out during the first system's turn
@@ -133,7 +133,7 @@ def _lay_out(sequence: Sequence, folder: Path, args: argparse.Namespace) -> dict
     }
 
 
-def _run(
+def run_system(
     system: str, job: dict[str, Any], sequence: Sequence, folder: Path, args: argparse.Namespace
 ) -> dict[str, Any]:
     """A run that crashes twice has no figures."""

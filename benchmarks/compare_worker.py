@@ -39,9 +39,9 @@ class Ours:
     def _count(self, keyframe: Any) -> None:
         self._depth_pixels.append(int(np.count_nonzero(keyframe.depth.inverse_depth)))
 
-    def track(self, left: np.ndarray, right: np.ndarray, stamp_ns: int) -> list[float] | None:
+    def track(self, left: np.ndarray, right: np.ndarray, stamp_ns: int) -> list | None:
         frame = self._runner.track(self._frame(stamp_ns, left, right))
-        return frame.T_odom_cam[:3, 3].tolist() if frame.tracked else None
+        return frame.T_odom_cam.tolist() if frame.tracked else None
 
     def settle(self) -> None:
         self._runner.__exit__(None)
@@ -67,12 +67,12 @@ class OrbSlam3:
         self._ok = pyorbslam3.TrackingState.OK
         self._tracked: dict[int, int] = {}  # map points by stamp
 
-    def track(self, left: np.ndarray, right: np.ndarray, stamp_ns: int) -> list[float] | None:
+    def track(self, left: np.ndarray, right: np.ndarray, stamp_ns: int) -> list | None:
         result = self._slam.track_stereo(left, right, stamp_ns / 1e9)
         if result.state != self._ok:
             return None
         self._tracked[stamp_ns] = result.num_tracked_points
-        return np.asarray(result.pose_wc)[:3, 3].tolist()
+        return np.asarray(result.pose_wc).tolist()
 
     def settle(self) -> None:
         """Its shutdown would cut a loop closure or a global adjustment short, so wait until it is idle."""
@@ -138,8 +138,8 @@ def measure(name: str, folder: Path) -> dict[str, Any]:
             left, right = np.fromfile(frames, np.uint8, int(np.prod(shape))).reshape(shape)
             reading_s += time.thread_time()
             start_s = time.perf_counter()
-            if position := system.track(left, right, stamp_ns):
-                live[stamp_ns] = position
+            if pose := system.track(left, right, stamp_ns):
+                live[stamp_ns] = pose
                 first_pose_s = first_pose_s or time.time() - job["started_s"]
             tracking_ms.append(1e3 * (time.perf_counter() - start_s))
             if job["paced"]:  # as in ORB-SLAM3's examples: a slow frame delays the next, and none is dropped
@@ -149,7 +149,8 @@ def measure(name: str, folder: Path) -> dict[str, Any]:
     results = {"tracking_ms": tracking_ms, **system.results()}
     kept = [stamp_ns for stamp_ns in results["stamps_ns"] if stamp_ns in live]
     return results | {
-        "live": {"stamps_ns": kept, "positions": [live[stamp_ns] for stamp_ns in kept]},
+        "live": {"stamps_ns": kept, "positions": [[row[3] for row in live[t][:3]] for t in kept]},
+        "live_poses": live,
         "tracking_ms": float(np.median(results["tracking_ms"])),
         "untracked": len(stamps_ns) - len(kept),
         "cpu_ms": 1e3 * cpu_s / len(stamps_ns),

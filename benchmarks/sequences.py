@@ -9,6 +9,7 @@ import sys
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +45,7 @@ class Sequence:
     truth: Trajectory  # of the rectified left camera
 
 
-def load(name: str, seed: int | None = None) -> Sequence:
+def load(name: str, seed: int | None = None, frames: int | None = None) -> Sequence:
     """A real sequence, or with a seed a rendered one."""
     source = open_source(DATA / REAL[name] if seed is None else rendered_folder(name, seed))
     if source.truth is None:
@@ -53,7 +54,7 @@ def load(name: str, seed: int | None = None) -> Sequence:
     rectifier = StereoRectifier(source.calibration, config.rectify, config.self_calibrates)
     T_optical_rect = se3.from_parts(rectifier.rig.R_optical_rect, np.zeros(3))
     truth = replace(source.truth, poses=source.truth.poses @ T_optical_rect)
-    return Sequence(rectifier.rig, [rectifier.rectify(frame) for frame in source], truth)
+    return Sequence(rectifier.rig, [rectifier.rectify(frame) for frame in islice(source, frames)], truth)
 
 
 def rendered_folder(name: str, seed: int, flex_deg: float = 0.0) -> Path:

@@ -2,6 +2,7 @@
 /**:
   ros__parameters:
     odometry:
+      keyframe_period_s: 0.0
       patch_tracks: false
       self_calibration: false
       direct_fallback: false

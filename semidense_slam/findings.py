@@ -9,6 +9,11 @@ from semidense_slam.values import Condition, TrackedFrame
 _MERGED_GAP_NS = 1_000_000_000  # a condition that returns within this time is the same finding
 _SETTLING_NS = {Condition.CAMERAS_TURNED: 1_000_000_000}  # before its figures are worth announcing
 
+IDENTICAL_IMAGES = (
+    "The left and right images are identical, so there is no depth. Check that the two topics, folders or "
+    "devices are not the same camera."
+)
+
 
 def _turned(frame: TrackedFrame) -> str:
     pitch, yaw, roll = (math.degrees(angle) for angle in frame.misalignment[:3])
@@ -21,6 +26,36 @@ def _turned(frame: TrackedFrame) -> str:
 
 _MESSAGES: dict[Condition, str | Callable[[TrackedFrame], str]] = {
     Condition.CAMERAS_TURNED: _turned,
+    Condition.FIXED_PART: (
+        "Something stays fixed in the left image while the world moves: a part of the vehicle, or dirt on "
+        "the lens. It is masked, and kept out of the map. Clean the lens, or give it as rectify.left_mask."
+    ),
+    Condition.PROJECTOR: (
+        "The images are full of a projector's dots, which move with the camera. They are filtered out, at a "
+        "cost in accuracy. Turn the projector off."
+    ),
+    Condition.TOO_FAR: (
+        "The scene is too far for the baseline: its disparities are only a few pixels. The scale is "
+        "uncertain, as the covariance says, and the map stays empty. Go nearer, or widen the baseline."
+    ),
+    Condition.OUT_OF_STEP: (
+        "The left and right images are out of step: one fits the other's earlier frame better. Trigger both "
+        "cameras together, and check how the driver pairs and stamps their images."
+    ),
+    Condition.IDENTICAL_IMAGES: IDENTICAL_IMAGES,
+    Condition.FROZEN: (
+        "The images are frozen: the same one comes again under a new stamp. Check the driver and cable."
+    ),
+    Condition.SWAPPED: (
+        "The left and right images have changed places. Name each camera by its serial number."
+    ),
+    Condition.ONE_SIDE_BLIND: (
+        "One camera is dark or covered while the other sees. Check its lens, cap, exposure and cable."
+    ),
+    Condition.ROWS_MISALIGNED: (
+        "The rows of the two images no longer align, and no small turn of a camera explains it. Check that "
+        "both see the same scene at the same instant, and calibrate again."
+    ),
 }
 
 
@@ -33,11 +68,7 @@ class Finding:
 
     @property
     def code(self) -> str:
-        return code_of(self.condition)
-
-
-def code_of(condition: Condition) -> str:
-    return str(condition.name).lower()
+        return self.condition.code
 
 
 class FindingLog:

@@ -68,12 +68,15 @@ class Slam:
         self.timings_ms["constraint_search"].append(update.search_ms)
         self.timings_ms["optimization"].append(update.optimization_ms)
 
+    @property
+    def masked_rig(self) -> StereoRig:
+        """With what odometry has found to be the vehicle's own. Keyframes carry it to the later steps."""
+        return self._odometry.masked_rig
+
     def set_rig(self, rig: StereoRig) -> None:
         """For a calibration or a mask that changes on the way. The image size stays."""
-        if rig is not self.rig:
-            self.rig = rig
-            for stage in (self._odometry, self._mapper, self.graph):
-                stage.set_rig(rig)
+        self.rig = rig
+        self._odometry.set_rig(rig)
 
     def trajectory(self) -> Trajectory:
         """The corrected pose of the left camera's optical frame for every pair so far."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from semidense_slam.arrays import Array, Image, Pose
 from semidense_slam.geometry import se3
+from semidense_slam.geometry.rig import StereoRig
 
 # One feature seen in one keyframe, as measured: the right image has it at (u - disparity, v + vertical).
 # `id` is the same in every keyframe that sees it. The weights are the information matrix of (u, v), and the
@@ -32,12 +33,26 @@ class StereoFrame:
 
 
 class Condition(IntFlag):
-    """What odometry can notice about a frame. In lower case, the names are the findings' codes."""
+    """What odometry can notice about a frame."""
 
     CAMERAS_TURNED = auto()
+    FIXED_PART = auto()
+    PROJECTOR = auto()
+    TOO_FAR = auto()
+    OUT_OF_STEP = auto()
+    IDENTICAL_IMAGES = auto()
+    FROZEN = auto()
+    SWAPPED = auto()
+    ONE_SIDE_BLIND = auto()
+    ROWS_MISALIGNED = auto()
+
+    @property
+    def code(self) -> str:
+        return str(self.name).lower()
 
 
-FAULTS = Condition(0)  # under which no frame counts as tracked
+# Those under which no frame counts as tracked.
+FAULTS = ~(Condition.CAMERAS_TURNED | Condition.FIXED_PART | Condition.PROJECTOR | Condition.TOO_FAR)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +74,11 @@ class TrackedFrame:
     T_odom_reckoned: Pose = field(default_factory=lambda: np.eye(4))
     misalignment: Array = field(default_factory=lambda: np.zeros(MISALIGNMENT_SIZE))
     conditions: int = 0  # of `Condition`
+
+    @property
+    def findings(self) -> tuple[str, ...]:
+        """The codes of what holds for this frame."""
+        return tuple(condition.code for condition in Condition(self.conditions))
 
     @property
     def T_reckoned_cam(self) -> Pose:
@@ -88,6 +108,9 @@ class KeyframeCandidate:
     tracks: Array  # of TRACK_DTYPE
     constraints: tuple[Constraint, ...] = ()
     misalignment: Array = field(default_factory=lambda: np.zeros(MISALIGNMENT_SIZE))
+    variance_inflation: float = 1.0  # how much less than their information the constraints are worth
+    disparity_px: float = 0.0  # of the nearer features
+    rig: StereoRig | None = None  # with the masks that odometry has learnt
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,6 +135,7 @@ class Keyframe:
     depth: DepthMap
     T_reckoned_cam: Pose
     constraints: tuple[Constraint, ...]
+    rig: StereoRig | None = None  # as its candidate had it
 
 
 @dataclass(frozen=True, eq=False)

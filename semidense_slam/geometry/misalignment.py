@@ -94,7 +94,8 @@ def jacobians(rig: StereoRig, u: Array, v: Array) -> tuple[Array, Array]:
 
 def largest_shift_px(rig: StereoRig, misalignment: Array) -> float:
     """How far the rotation moves the image's middle or its sides."""
-    return float(np.abs(misalignment[ROTATION] * (rig.fy, rig.fx, rig.width / 2)).max())
+    pitch, yaw, roll = misalignment[ROTATION].tolist()
+    return max(abs(pitch) * rig.fy, abs(yaw) * rig.fx, abs(roll) * rig.width / 2)
 
 
 def pixel_grid(rig: StereoRig, side: int = 7) -> tuple[Array, Array]:

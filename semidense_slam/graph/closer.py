@@ -14,6 +14,7 @@ _WINDOW = 9  # keyframes that the mapper has already tied to the newest
 _SIGHT = 1.0  # the separation at which the camera has left a keyframe
 _TRAIL = 15  # kept keyframes
 _EAGER_KEYFRAMES = 10  # each of a new segment's first keyframes looks for the map
+_RETRY_NS = 10**9  # later ones this often, even if the camera stands still
 _KNOWN_PLACE_SEARCHES = 3  # without a loop, after which the camera counts as exploring
 _URGENT_DISCREPANCY = 0.005
 _VERTICES_PER_KEYFRAME = 20  # that optimisation may cost on average while no loop is urgent
@@ -22,7 +23,7 @@ _MAX_REMOVALS = 5  # in one optimisation
 
 
 class LoopCloser:
-    """Its schedule counts keyframes and never time, so the result does not depend on the machine."""
+    """Its schedule counts keyframes and stamps, so the result does not depend on the machine."""
 
     def __init__(self, graph: PoseGraph, store: Store, config: GraphConfig) -> None:
         self._graph, self._config = graph, config
@@ -30,6 +31,7 @@ class LoopCloser:
         self._judge = LoopJudge(graph, config.max_drift)
         self._first = self._optimized = graph.size
         self._searched: int | None = None
+        self._searched_ns = 0
         self._misses = _KNOWN_PLACE_SEARCHES
         self._unoptimized: set[int] = set()  # vertices with new loops
         self._is_urgent = False
@@ -58,9 +60,9 @@ class LoopCloser:
 
     def search(self, query: Query) -> int:
         """Add the loops of the newest keyframe to the graph, and return their number."""
-        if not self._is_search_due(query.vertex):
+        if not self._is_search_due(query.vertex, query.keyframe.stamp_ns):
             return 0
-        self._searched = query.vertex
+        self._searched, self._searched_ns = query.vertex, query.keyframe.stamp_ns
         self._in_sight = {v for v in self._in_sight if self._graph.separation(query.vertex, v) < _SIGHT}
         added = self._judge.admit(self._measure(query))
         self._misses = 0 if added else self._misses + 1
@@ -95,14 +97,17 @@ class LoopCloser:
         self._is_urgent = False
         return bool(members)
 
-    def _is_search_due(self, vertex: int) -> bool:
+    def _is_search_due(self, vertex: int, stamp_ns: int) -> bool:
         graph = self._graph
         segment = graph.rows["segment"][vertex]
+        is_lost = segment >= max(self._first, 1)
         return (
             self._searched is None
             or graph.separation(vertex, self._searched) >= self._config.keyframe_spacing
             or self._judge.awaits_confirmation(vertex)
-            or (segment >= max(self._first, 1) and vertex - segment < _EAGER_KEYFRAMES)
+            or (
+                is_lost and (vertex - segment < _EAGER_KEYFRAMES or stamp_ns - self._searched_ns >= _RETRY_NS)
+            )
         )
 
     def _measure(self, query: Query) -> list[Edge]:

@@ -1,6 +1,7 @@
 """The last stage: keyframes in; corrected poses and the map out."""
 
 import time
+from collections import deque
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from semidense_slam.arrays import Array, Pose
 from semidense_slam.geometry.rig import StereoRig
 from semidense_slam.graph.chain import Chain
+from semidense_slam.graph.changes import outdated
 from semidense_slam.graph.closer import LoopCloser
 from semidense_slam.graph.cloud import MapCloud
 from semidense_slam.graph.config import GraphConfig
@@ -20,6 +22,8 @@ from semidense_slam.graph.views import View, scene_depth_m
 from semidense_slam.values import Keyframe, PointCloud, TrackedFrame, Trajectory
 
 _MAX_UNTIED_COPIES = 3  # keyframes kept of one place, when they do not match each other
+_REMASKED_KEYFRAMES = 10  # kept ones: more than are made while odometry learns a mask
+_STANDING_NS = 10**9  # without a keyframe
 _SAVE_PERIOD_NS = 500_000_000  # of poses alone; a kept keyframe or a loop is saved at once
 
 
@@ -54,11 +58,9 @@ class KeyframeGraph:
         if close_loops or localize:
             self._closer = LoopCloser(self._graph, self._store, config)
         self._last_kept: int | None = None
+        self._recently_kept: deque[int] = deque(maxlen=_REMASKED_KEYFRAMES)
         self._saved_ns = 0
         self.revision = 0  # changes when the map does
-
-    def set_rig(self, rig: StereoRig) -> None:
-        self._rig = rig
 
     def add_frame(self, frame: TrackedFrame) -> None:
         self._chain.add_frame(frame)
@@ -67,6 +69,8 @@ class KeyframeGraph:
         """If the store fails, this raises SlamError, but the graph has the keyframe's pose and can go on."""
         started = time.perf_counter()
         previous = self._chain.newest
+        if keyframe.rig and keyframe.rig is not self._rig:
+            self._take_masks(keyframe.rig)
         vertex = self._chain.add_keyframe(keyframe, scene_depth_m(keyframe.depth))
         self.revision += 1
         query = Query(self._rig, vertex, keyframe)
@@ -77,7 +81,7 @@ class KeyframeGraph:
         self._chain.eliminate_settled(self._closer.first_unoptimized if self._closer else vertex + 1)
         optimized = time.perf_counter()
         if not self._localize:
-            if self._is_new(vertex):
+            if self._is_new(vertex) or self._clear_changes(query, previous):
                 self._keep(query, previous)
             elif loops or keyframe.stamp_ns - self._saved_ns >= _SAVE_PERIOD_NS:
                 self._save({})
@@ -153,6 +157,15 @@ class KeyframeGraph:
     def _poses(self, vertices: list[int]) -> dict[int, Pose]:
         return dict(zip(vertices, self._graph.poses[vertices], strict=True))
 
+    def _take_masks(self, rig: StereoRig) -> None:
+        """What odometry has found to be the vehicle's own leaves the keyframes that it was learnt from."""
+        self._rig = rig
+        if rig.left_mask is None:
+            return
+        views = {vertex: self._store.view(vertex).masked(rig.left_mask) for vertex in self._recently_kept}
+        if changed := {vertex: view for vertex, view in views.items() if view}:
+            self._rewrite(changed)
+
     def _is_new(self, vertex: int) -> bool:
         """Whether the map lacks this view. Near keyframes count in full only while loops show no drift."""
         graph, spacing = self._graph, self._config.keyframe_spacing
@@ -163,12 +176,33 @@ class KeyframeGraph:
             return not np.any(separations < 2 * spacing)
         return bool(np.sum(separations < spacing) < (_MAX_UNTIED_COPIES if self._closer else 1))
 
+    def _clear_changes(self, query: Query, previous: Keyframe | None) -> bool:
+        """If the camera has stood while the scene has changed for good, take what is gone out of the map."""
+        kept, waited_ns = self._last_kept, query.keyframe.stamp_ns - previous.stamp_ns if previous else 0
+        if kept is None or waited_ns < _STANDING_NS or not self._graph.is_tied(kept, query.vertex):
+            return False
+        if self._graph.separation(kept, query.vertex) > self._config.keyframe_spacing / 4:
+            return False
+        cloud, _ = self._sorted_pixels(query, previous)
+        view = outdated(self._rig, self._store.view(kept), self._graph.between(kept, query.vertex), cloud)
+        if view:
+            self._rewrite({kept: view})
+        return view is not None
+
+    def _rewrite(self, views: dict[int, View]) -> None:
+        self._store.commit(self._graph.changes(), views)
+        self._graph.mark_saved()
+        self._cloud = MapCloud(self._store)
+
+    def _sorted_pixels(self, query: Query, previous: Keyframe | None) -> tuple[Array, Array]:
+        witness = None
+        if previous and previous.segment == query.keyframe.segment:
+            witness = previous, self._graph.between(query.vertex - 1, query.vertex)
+        return sort_pixels(self._rig, query.keyframe, self._config.cloud_depth_sigma, witness)
+
     def _keep(self, query: Query, previous: Keyframe | None) -> None:
         vertex, keyframe = query.vertex, query.keyframe
-        witness = None
-        if previous and previous.segment == keyframe.segment:
-            witness = previous, self._graph.between(vertex - 1, vertex)
-        cloud, rest = sort_pixels(self._rig, keyframe, self._config.cloud_depth_sigma, witness)
+        cloud, rest = self._sorted_pixels(query, previous)
         view = View.pack(keyframe.image, cloud, rest, query.features)
         self._graph.set_kept(vertex, True)
         try:
@@ -177,6 +211,7 @@ class KeyframeGraph:
             self._graph.set_kept(vertex, False)
             raise
         self._last_kept = vertex
+        self._recently_kept.append(vertex)
         if self._closer:
             self._closer.remember(vertex, view.features)
 

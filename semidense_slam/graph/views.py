@@ -27,6 +27,12 @@ class View:
         _, jpeg = cv2.imencode(".jpg", image, (cv2.IMWRITE_JPEG_QUALITY, _JPEG_QUALITY))
         return cls(jpeg.tobytes(), cloud, rest, features)
 
+    def masked(self, mask: Image) -> "View | None":
+        """Without what lies where `mask` is 0, or None if nothing does."""
+        parts = self.cloud, self.rest, self.features
+        kept = [part[mask[part["v"].astype(int), part["u"].astype(int)] != 0] for part in parts]
+        return View(self.jpeg, *kept) if sum(map(len, kept)) < sum(map(len, parts)) else None
+
     def unpack(self) -> tuple[Image, DepthMap]:
         image = np.asarray(cv2.imdecode(np.frombuffer(self.jpeg, np.uint8), cv2.IMREAD_GRAYSCALE))
         return image, depth_map(image.shape, self.cloud, self.rest)

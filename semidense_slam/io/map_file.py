@@ -115,7 +115,7 @@ class MapFile:
             for vertex, view in views.items():
                 parts = view.features.tobytes(), view.cloud.tobytes(), view.rest.tobytes(), view.jpeg
                 blobs = [records.seal(part, vertex) for part in parts]
-                database.execute("INSERT INTO views VALUES (?, ?, ?, ?, ?)", (vertex, *blobs))
+                database.execute("REPLACE INTO views VALUES (?, ?, ?, ?, ?)", (vertex, *blobs))
 
     def view(self, vertex: int) -> View:
         features, cloud, rest, jpeg = self._read(vertex, *_VIEW_COLUMNS)

@@ -1,5 +1,7 @@
 """The mapping stage: each keyframe gets a depth map, and direct alignment refines its motion."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from semidense_slam.config import Config
@@ -29,12 +31,16 @@ class KeyframeMapper:
         self._rig, self._stereo = rig, StereoMatcher(rig, self._config.mapping)
 
     def map(self, candidate: KeyframeCandidate) -> Keyframe:
+        if candidate.rig and candidate.rig is not self._rig:
+            self.set_rig(candidate.rig)
         left, right = self._rig.checked(candidate.left), self._rig.checked(candidate.right)
         previous = self._previous if self._previous and self._previous.segment == candidate.segment else None
-        depth = self._stereo.match(left, right, previous is None, candidate.misalignment)
+        depth = self._stereo.match(
+            left, right, previous is None, candidate.misalignment, candidate.disparity_px
+        )
         constraints = candidate.constraints
         change = self._by_mean_disparity @ (candidate.misalignment - self._misalignment)
-        self._misalignment = candidate.misalignment
+        self._misalignment, self._inflation = candidate.misalignment, candidate.variance_inflation
         if abs(change) > _RECALIBRATED_PX:
             self._aligned.clear()
         elif previous:
@@ -49,7 +55,13 @@ class KeyframeMapper:
                 stamps: direct for stamps, direct in self._aligned.items() if stamps[1] >= oldest_ns
             }
         self._previous = Keyframe(
-            candidate.stamp_ns, candidate.segment, left, depth, candidate.T_reckoned_cam, constraints
+            candidate.stamp_ns,
+            candidate.segment,
+            left,
+            depth,
+            candidate.T_reckoned_cam,
+            constraints,
+            self._rig,
         )
         return self._previous
 
@@ -65,7 +77,8 @@ class KeyframeMapper:
         # A trace of the prior holds what the images leave open; `_fused` gives it its full weight.
         direct = align(source, target, prior.T_from_to, 1e-3 * prior.information)
         if direct.converged and direct.overlap > 0.2 and direct.correlation > 0.6:
-            self._aligned[prior.from_ns, prior.to_ns] = direct
+            # A keyframe's image and depth serve two alignments, and count half in each.
+            self._aligned[prior.from_ns, prior.to_ns] = replace(direct, information=direct.information / 2)
         return direct.brightness
 
     def _fused(self, features: Constraint) -> Constraint:
@@ -78,7 +91,7 @@ class KeyframeMapper:
         difference = se3.log(se3.between(features.T_from_to, direct.T_source_target))
         pull = direct.information @ difference
         agreed_step = np.linalg.solve(features.information + direct.information, pull)
-        chi_square = difference @ features.information @ agreed_step
+        chi_square = difference @ features.information @ agreed_step / self._inflation
         # Where they disagree, the features give way: patches that slide along edges claim too much.
         information = features.information / max(chi_square / _AGREEMENT_CHI_SQUARE, 1) + direct.information
         step = np.linalg.solve(information, pull)

@@ -14,6 +14,8 @@ from semidense_slam.mapping.row_alignment import align_rows
 from semidense_slam.mapping.subpixel import fit_pixels
 from semidense_slam.values import DepthMap
 
+_NEARNESS = 1.25
+_WIDEST_PX = 512
 _SPECKLE_CELLS = 6
 _SPECKLE_PIXELS = 50
 _UNFITTED_VARIANCE_PX2 = 1.0  # of a dense disparity that only the prior supports
@@ -22,9 +24,9 @@ _UNFITTED_VARIANCE_PX2 = 1.0  # of a dense disparity that only the prior support
 class StereoMatcher:
     def __init__(self, rig: StereoRig, config: MappingConfig) -> None:
         rig.require_size(32)
-        self._rig, self._config = rig, config
+        self.rig, self._config = rig, config
         self._left_valid = rig.interior(rig.left_mask, RADIUS)
-        self._right_valid = rig.interior(rig.right_mask, RADIUS)
+        self.right_valid = rig.interior(rig.right_mask, RADIUS)
         v, u = np.ogrid[: rig.height, : rig.width]
         radius_squared = ((u - rig.cx) / rig.fx) ** 2 + ((v - rig.cy) / rig.fy) ** 2
         growth = 1 + config.radial_variance_gain * radius_squared
@@ -35,16 +37,25 @@ class StereoMatcher:
         return _strong_gradient(image, self._left_valid, self._config.min_gradient)
 
     def match(
-        self, left: Image, right: Image, dense: bool = False, misalignment: Array | None = None
+        self,
+        left: Image,
+        right: Image,
+        dense: bool = False,
+        misalignment: Array | None = None,
+        disparity_px: float = 0.0,
     ) -> DepthMap:
-        """Depth at the gradient pixels or, if `dense`, also between them."""
-        left, right = self._rig.checked(left), self._rig.checked(right)
-        right_camera = correction(self._rig, misalignment)
+        """Depth at the gradient pixels or, if `dense`, also between them.
+
+        The search widens for a scene whose nearer parts have `disparity_px`.
+        """
+        left, right = self.rig.checked(left), self.rig.checked(right)
+        right_camera = correction(self.rig, misalignment)
         right, shift_px = align_rows(right, right_camera)
-        gain = _contrast(left) / _contrast(right)
+        gain = _gain(left, right)
         left_edges, left_details = _prefilter(left, 1.0)
         right_edges, right_details = _prefilter(right, gain)
-        count = -(-self._config.max_disparity_px // 32) * 32
+        reach_px = max(self._config.max_disparity_px, min(round(_NEARNESS * disparity_px), _WIDEST_PX))
+        count = -(-reach_px // 32) * 32
         mirrored = cv2.copyMakeBorder(cv2.flip(right_edges, 1), 0, 0, 0, count, cv2.BORDER_CONSTANT)
         wanted = self.gradient_pixels(left)
         cells = match_cells(left_edges, mirrored, wanted, count)
@@ -58,16 +69,27 @@ class StereoMatcher:
             gaps = (variance == 0) & (filled > 0) & (self._left_valid > 0)
             np.copyto(disparity, filled, where=gaps)
             np.copyto(variance, _UNFITTED_VARIANCE_PX2, where=gaps)
-        if self._rig.right_mask is not None:
-            _drop_masked(disparity, variance, self._right_valid)
-        disparity *= 1 / self._rig.focal_baseline
+        if self.rig.right_mask is not None:
+            _drop_masked(disparity, variance, self.right_valid)
+        disparity *= 1 / self.rig.focal_baseline
         variance *= self._variance_scale
         return DepthMap(disparity, variance)
 
 
-def _contrast(image: Image) -> float:
-    """Stands for the camera's gain: the two expose independently."""
-    return float(cv2.mean(cv2.absdiff(image[::4, 2:], image[::4, :-2]))[0]) + 0.1
+def _gain(left: Image, right: Image) -> float:
+    """The cameras expose independently. The median over tiles ignores what only one of them sees."""
+    contrasts = (
+        cv2.resize(
+            cv2.absdiff(image[::4, 2:], image[::4, :-2]).astype(np.float32),
+            (4, 4),
+            None,
+            0,
+            0,
+            cv2.INTER_AREA,
+        )
+        for image in (left, right)
+    )
+    return float(np.median((next(contrasts) + 0.1) / (next(contrasts) + 0.1)))
 
 
 def _remove_speckles(disparity: Array, size: int, step_px: float) -> None:

@@ -2,7 +2,8 @@
 
 A landmark is (x/z, y/z, 1/z) in its host, the first camera that sees it, so points at infinity are no special
 case. It is fitted anew on every call, which leaves the cameras as the only state. Each camera has `BLOCK`
-unknowns: a step exp(step) @ T_cam_world, and then the part of its misalignment that disparities depend on.
+unknowns: a step exp(step) @ T_cam_world, the part of its misalignment that disparities depend on, and the
+relative error of its focal length.
 
 A patch slides slowly off its point, so its reprojection errors e are correlated. They are taken as a
 first-order autoregression, and the residual is the innovation (eᵢ − φ·eᵢ₋₁) / √(1 − φ²).
@@ -19,7 +20,8 @@ from semidense_slam.geometry.rig import Intrinsics
 from semidense_slam.kernels import inline, kernel
 from semidense_slam.kernels.linalg import factorize, pose_jacobian, solve, warp
 
-BLOCK = 6 + IN_DISPARITY
+FOCAL = 6 + IN_DISPARITY
+BLOCK = FOCAL + 1
 TRACK_CORRELATION = 0.9  # φ, from one keyframe to the next; measured against rendered truth
 _CAUCHY_CHI_SQUARE = 3.0
 _LANDMARK_ITERATIONS = 2
@@ -43,6 +45,7 @@ class _Residuals(NamedTuple):
     by_warped: tuple  # each residual's derivatives by its x/z, y/z and 1/z
     before: tuple  # `warped` in the camera before
     correlation: float  # φ, or 0 in the host
+    by_focal: tuple  # the pixel residuals' derivatives
 
 
 @kernel
@@ -112,7 +115,9 @@ def _residuals(
         (0.0, w * vv * rig.fy, 0.0),
         (0.0, 0.0, w * dd * rig.fx * rig.baseline_m),
     )
-    return _Residuals((w * r_u, w * r_v, w * r_d), warped, by_warped, before, phi)
+    x, y = warped[0] - phi * before[0], warped[1] - phi * before[1]
+    by_focal = by_warped[0][0] * x + by_warped[0][1] * y, by_warped[1][1] * y
+    return _Residuals((w * r_u, w * r_v, w * r_d), warped, by_warped, before, phi, by_focal)
 
 
 @inline
@@ -170,6 +175,14 @@ def _add_pixel(
             H[row, np.uint64(at_before + m)] += J_u[k] * B_u[m] + J_v[k] * B_v[m]
         for m in range(6):
             H[row_before, np.uint64(at_before + m)] += B_u[k] * B_u[m] + B_v[k] * B_v[m]
+    (F_u, F_v), row = term.by_focal, np.uint64(at + FOCAL)
+    g[row] += F_u * r[0] + F_v * r[1]
+    H[row, row] += F_u * F_u + F_v * F_v
+    for m in range(3):
+        H_lc[m, row] += F_u * J_l[0][m] + F_v * J_l[1][m]
+    for m in range(6):
+        H[row, np.uint64(at + m)] += F_u * J_u[m] + F_v * J_v[m]
+        H[row, np.uint64(at_before + m)] += F_u * B_u[m] + F_v * B_v[m]
 
 
 @inline
@@ -180,7 +193,7 @@ def _add_disparity(
     r, at = term.values[2], BLOCK * seen.camera[i]
     J_pose = _through_pose(term.warped, term.by_warped[2], 1.0)
     by_measured = -term.by_warped[2][2] / scale
-    for k in range(BLOCK):
+    for k in range(FOCAL):
         row = np.uint64(at + k)
         J_k = J_pose[k] if k < 6 else by_measured * seen.by_misalignment[i, k - 6]
         g[row] += J_k * r

@@ -1,21 +1,39 @@
-"""The motion between two stereo frames from matched features: RANSAC and Gauss-Newton on reprojection error.
-
-Points are rows of u, v and disparity.
-"""
+"""The motion between two stereo frames from matched features: RANSAC, Gauss-Newton on reprojection error."""
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from semidense_slam.arrays import Array, Pose
-from semidense_slam.geometry.rig import StereoRig
+from semidense_slam.geometry.rig import Intrinsics, StereoRig
 from semidense_slam.kernels import inline, kernel
 from semidense_slam.kernels.linalg import factorize, nudge, pose_jacobian, solve, warp
 
 _INLIER_CHI_SQUARE = 12.0
+_MAX_ITERATIONS = 5
 _MAX_DRAWS = 300
-_MIN_DRAWS = 25
+_MIN_DRAWS = 12
+
+
+class Matches(NamedTuple):
+    old: Array  # rows of u, v and disparity
+    new: Array
+    information: Array  # rows of uu, uv, vv and dd, of `new`
+    variances: Array  # of the old disparities
+    rig: Intrinsics
+
+    @classmethod
+    def alike(cls, rig: StereoRig, old: Array, new: Array, noise_px: float) -> "Matches":
+        information = np.empty((len(old), 4))
+        information[:] = 1 / noise_px**2, 0, 1 / noise_px**2, 1 / noise_px**2
+        return cls(old, new, information, np.full(len(old), noise_px**2), rig.intrinsics)
+
+    def only(self, chosen: Array) -> "Matches":
+        return Matches(
+            self.old[chosen], self.new[chosen], self.information[chosen], self.variances[chosen], self.rig
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,93 +45,86 @@ class Motion:
 
 
 def estimate(
-    rig: StereoRig, old: Array, new: Array, votes: Array, noise_px: float, T_guess: Pose
+    matches: Matches, votes: Array, T_guess: Pose, draws: int = _MAX_DRAWS, least: int = 3
 ) -> Motion | None:
-    """For matches with many outliers, from a rough guess. `votes` weighs each match in RANSAC."""
-    if len(old) < 3:
+    """For matches with many outliers, from a rough guess. `votes` weighs each in RANSAC, and `least` of those
+    with a vote must agree.
+    """
+    if len(votes) < 3:
         return None
-    weights = np.tile(np.array([1, 0, 1, 1]) / noise_px**2, (len(old), 1))
-    variances = np.full(len(old), noise_px**2)
-    T = _ransac(old, new, weights, variances, rig.intrinsics, T_guess, votes)
-    return refine(rig, old, new, weights, variances, T)
+    T, support = _ransac(matches, T_guess, votes, draws)
+    return refine(matches, T) if support >= least else None
 
 
-def refine(
-    rig: StereoRig, old: Array, new: Array, weights: Array, variances: Array, T: Pose
-) -> Motion | None:
-    """From a good guess. `weights` are uu, uv, vv and dd of `new`; `variances` old disparity variances."""
-    T, hessian = T.copy(), np.empty((6, 6))
-    problem = old, new, weights, variances, rig.intrinsics
-    chosen = np.arange(len(old))
-    for gate in (4 * _INLIER_CHI_SQUARE, _INLIER_CHI_SQUARE):
-        if not _gauss_newton(*problem, T, chosen, gate, 5, hessian):
-            return None
-    chi_square = _errors(*problem, T)
-    inliers = chi_square < _INLIER_CHI_SQUARE
-    if inliers.sum() < 4:
+def refine(matches: Matches, T: Pose) -> Motion | None:
+    """From a good guess."""
+    T, covariance, inliers = T.copy(), np.empty((6, 6)), np.empty(len(matches.old), bool)
+    if not _refine(matches, T, covariance, inliers):
         return None
-    # The residuals tell the true noise, but a lucky fit is not believed.
-    covariance = np.linalg.inv(hessian) * max(chi_square[inliers].mean() / 2, 0.25)
-    return Motion(T, covariance, inliers, upper_quartile(old[inliers, 2]))
+    return Motion(T, covariance, inliers, upper_quartile(matches.old[:, 2][inliers]))
 
 
 def upper_quartile(values: Array) -> float:
     rank = 3 * len(values) // 4
-    return float(np.partition(values, rank)[rank])
+    values = values.copy()
+    values.partition(rank)
+    return float(values[rank])
 
 
 @inline
-def _residual(old: Array, new: Array, weights: Array, variances: Array, rig: tuple, T: Pose, i: int) -> tuple:
-    """The weights are lowered along the direction in which the old disparity's error moves the point."""
-    fx, fy, cx, cy, baseline = rig
+def _residual(matches: Matches, T: Pose, i: int) -> tuple:
+    """The information is lowered along the direction in which the old disparity's error moves the point."""
+    old, new, information, variance = matches.old, matches.new, matches.information, matches.variances[i]
+    fx, fy, cx, cy, baseline = matches.rig
     scale = fx * baseline
     x, y, rho, ratio = warp(T, (old[i, 0] - cx) / fx, (old[i, 1] - cy) / fy, old[i, 2] / scale)
     ru, rv, rd = fx * x + cx - new[i, 0], fy * y + cy - new[i, 1], scale * rho - new[i, 2]
-    uu, uv, vv, dd = weights[i, 0], weights[i, 1], weights[i, 2], weights[i, 3]
+    uu, uv, vv, dd = information[i, 0], information[i, 1], information[i, 2], information[i, 3]
     du, dv = ratio * fx / scale * (T[0, 3] - x * T[2, 3]), ratio * fy / scale * (T[1, 3] - y * T[2, 3])
     a, b = uu * du + uv * dv, uv * du + vv * dv
-    share = variances[i] / (1 + variances[i] * (a * du + b * dv))
-    uu, uv, vv, dd = uu - share * a * a, uv - share * a * b, vv - share * b * b, dd / (1 + dd * variances[i])
+    share = variance / (1 + variance * (a * du + b * dv))
+    uu, uv, vv, dd = uu - share * a * a, uv - share * a * b, vv - share * b * b, dd / (1 + dd * variance)
     chi_square = uu * ru * ru + 2 * uv * ru * rv + vv * rv * rv + dd * rd * rd
     return chi_square if ratio > 0 else np.inf, (x, y, rho), (ru, rv, rd), (uu, uv, vv, dd)
 
 
 @kernel
-def _errors(old: Array, new: Array, weights: Array, variances: Array, rig: tuple, T: Pose) -> Array:
-    chi_square = np.empty(len(old))
-    for i in range(len(old)):
-        chi_square[i] = _residual(old, new, weights, variances, rig, T, i)[0]
-    return chi_square
+def _refine(matches: Matches, T: Pose, covariance: Array, inliers: Array) -> bool:
+    """Improve T in place, and fill in its covariance and its inliers."""
+    hessian, chosen = np.empty((6, 6)), np.arange(len(inliers))
+    for gate in (4 * _INLIER_CHI_SQUARE, _INLIER_CHI_SQUARE):
+        if not _gauss_newton(matches, T, chosen, gate, hessian):
+            return False
+    count, total = 0, 0.0
+    for i in range(len(inliers)):
+        chi_square = _residual(matches, T, i)[0]
+        inliers[i] = chi_square < _INLIER_CHI_SQUARE
+        if inliers[i]:
+            count, total = count + 1, total + chi_square
+    if count < 4 or not factorize(hessian, 6):
+        return False
+    covariance.fill(0.0)
+    for k in range(6):
+        covariance[k, k] = max(total / count / 2, 0.25)  # the true noise, but a lucky fit is not believed
+        solve(hessian, covariance[k], 6)
+    return True
 
 
 @kernel
-def _gauss_newton(
-    old: Array,
-    new: Array,
-    weights: Array,
-    variances: Array,
-    rig: tuple,
-    T: Pose,
-    chosen: Array,
-    gate: float,
-    iterations: int,
-    hessian: Array,
-) -> bool:
+def _gauss_newton(matches: Matches, T: Pose, chosen: Array, gate: float, hessian: Array) -> bool:
     """Improve T in place on the chosen points, with Cauchy weights that end at `gate`."""
-    factor, step = np.empty((6, 6)), np.empty(6)
-    for _ in range(iterations):
+    factor, step, rig = np.empty((6, 6)), np.empty(6), matches.rig
+    for _ in range(_MAX_ITERATIONS):
         hessian.fill(0.0)
         step.fill(0.0)
         for i in chosen:
-            chi_square, (x, y, rho), (ru, rv, rd), (uu, uv, vv, dd) = _residual(
-                old, new, weights, variances, rig, T, i
-            )
+            chi_square, (x, y, rho), (ru, rv, rd), (uu, uv, vv, dd) = _residual(matches, T, i)
             if not chi_square < gate:
                 continue
             weight = 1 / (1 + 4 * chi_square / gate)
-            ju = pose_jacobian(x, y, rho, rig[0], 0.0, 0.0)
-            jv = pose_jacobian(x, y, rho, 0.0, rig[1], 0.0)
-            jd = pose_jacobian(x, y, rho, 0.0, 0.0, rig[0] * rig[4])
+            ju = pose_jacobian(x, y, rho, rig.fx, 0.0, 0.0)
+            jv = pose_jacobian(x, y, rho, 0.0, rig.fy, 0.0)
+            jd = pose_jacobian(x, y, rho, 0.0, 0.0, rig.fx * rig.baseline_m)
             for k in range(6):
                 a, b, c = (
                     weight * (uu * ju[k] + uv * jv[k]),
@@ -140,28 +151,33 @@ def _gauss_newton(
 
 
 @kernel
-def _ransac(
-    old: Array, new: Array, weights: Array, variances: Array, rig: tuple, T_guess: Pose, votes: Array
-) -> Pose:
-    """The three-point motion with the least capped error. The draws are fixed, so that runs repeat."""
-    best, least, needed = T_guess, np.inf, _MAX_DRAWS
+def _ransac(matches: Matches, T_guess: Pose, votes: Array, draws: int) -> tuple[Pose, int]:
+    """The three-point motion with the least capped error, and its inliers that have a vote.
+
+    The draws are fixed, so that runs repeat.
+    """
+    best, best_count, least, needed = T_guess, 0, np.inf, draws
     sample, hessian, state = np.empty(3, np.int64), np.empty((6, 6)), 12345
     cumulative_votes = np.cumsum(votes)
-    for draw in range(_MAX_DRAWS):
+    for draw in range(draws):
         if draw >= needed:
             break
         for k in range(3):
             state = (state * 48271) % 2147483647
             sample[k] = np.searchsorted(cumulative_votes, state / 2147483647 * cumulative_votes[-1])
         T = T_guess.copy()
-        if not _gauss_newton(old, new, weights, variances, rig, T, sample, np.inf, len(sample) + 2, hessian):
+        if not _gauss_newton(matches, T, sample, np.inf, hessian):
             continue
-        cost = support = 0.0
-        for i, chi_square in enumerate(_errors(old, new, weights, variances, rig, T)):
-            cost += votes[i] * (chi_square if chi_square < _INLIER_CHI_SQUARE else _INLIER_CHI_SQUARE)
-            support += votes[i] * (chi_square < _INLIER_CHI_SQUARE)
+        cost, support, count = 0.0, 0.0, 0
+        for i in range(len(votes)):
+            if votes[i] > 0:
+                chi_square = _residual(matches, T, i)[0]
+                is_inlier = chi_square < _INLIER_CHI_SQUARE
+                cost += votes[i] * (chi_square if is_inlier else _INLIER_CHI_SQUARE)
+                support += votes[i] * is_inlier
+                count += is_inlier
         if cost < least:
-            best, least = T, cost
+            best, best_count, least = T, count, cost
             miss = 1 - min(max(support / cumulative_votes[-1], 0.05), 0.99) ** 3
             needed = max(_MIN_DRAWS, int(math.log(0.001) / math.log(miss)))
-    return best
+    return best, best_count

@@ -9,20 +9,22 @@ from semidense_slam.arrays import Array, Pose
 from semidense_slam.config import Config
 from semidense_slam.geometry import misalignment as model
 from semidense_slam.geometry import se3
+from semidense_slam.geometry.misalignment import Correction
 from semidense_slam.geometry.rig import StereoRig
-from semidense_slam.mapping.alignment import align
+from semidense_slam.mapping.alignment import Alignment, align
+from semidense_slam.mapping.config import MappingConfig
 from semidense_slam.mapping.pyramid import Pyramid, build_pyramid, halve_image
 from semidense_slam.mapping.stereo import StereoMatcher
 from semidense_slam.odometry.egomotion import Motion, upper_quartile
 from semidense_slam.odometry.frame_to_frame import FrameToFrame
 from semidense_slam.odometry.matching import FeatureFrame, Matcher
-from semidense_slam.odometry.realignment import realign
 from semidense_slam.odometry.tracks import Tracks
 from semidense_slam.values import TRACK_DTYPE, DepthMap, StereoFrame
 
 _MAX_REFINEMENT_CHI_SQUARE = 200.0
 _MIN_SURVIVING_SHARE = 0.5
-_MIN_PAIRED_SHARE = 0.7  # of the keyframe's stereo matches, below which the rows are sought anew
+_MIN_DEPTH_AGREEMENT = 0.7
+_MAX_FALLBACK_SIGMA = 0.004  # of the position, in scene depths
 _NO_TRACKS = np.zeros(0, TRACK_DTYPE)
 
 
@@ -40,68 +42,51 @@ AT_KEYFRAME = Step(np.eye(4), np.zeros((6, 6)), np.zeros((6, 6)), 0, 0.0)
 
 
 class Estimator(Protocol):
-    misalignment: Array
-    realignments: int  # how often it has changed `misalignment` itself
+    """Each takes the rig and the misalignment from its `Matcher`, where they may change."""
 
-    def set_rig(self, rig: StereoRig) -> None: ...
-
-    def recalibrate(self, misalignment: Array) -> None: ...
-
-    def restart(self, frame: StereoFrame) -> bool:
+    def restart(self, frame: FeatureFrame) -> bool:
         """Forget the past and make this frame the keyframe, if it shows enough for that."""
 
-    def follow(self, frame: StereoFrame, last: Step, T_last_cam: Pose) -> Step | None:
+    def follow(self, frame: FeatureFrame, last: Step, T_last_cam: Pose) -> Step | None:
         """Measure the next frame, given the last one that was measured and a guess at the motion since."""
 
     def make_keyframe(self, T_key_cam: Pose) -> tuple[Array, Array]:
         """Promote the last frame. Gives its tracks, and rows of u, v and disparity to measure flow by."""
 
+    def recalibrate(self, old: Correction, new: Correction) -> None:
+        """Self-calibration knows better of the frames that it holds."""
+
 
 class DirectEstimator:
     """Aligns every frame with the keyframe's semi-dense depth map."""
 
-    def __init__(self, rig: StereoRig, config: Config) -> None:
-        self._config = config
-        self.misalignment, self.realignments = np.zeros(model.SIZE), 0
-        self.set_rig(rig)
+    def __init__(self, matcher: Matcher, config: Config) -> None:
+        self._matcher, self._config = matcher, config
+        self._pyramids = _Pyramids(matcher, config.mapping)
+        self._no_depth = DepthMap(*np.zeros((2, *matcher.rig.shape), np.float32))
 
-    def recalibrate(self, misalignment: Array) -> None:
-        self.misalignment = misalignment
-
-    def set_rig(self, rig: StereoRig) -> None:
-        self._rig, self._stereo = rig, StereoMatcher(rig, self._config.mapping)
-        self._no_depth = DepthMap(np.zeros(rig.shape, np.float32), np.zeros(rig.shape, np.float32))
-
-    def restart(self, frame: StereoFrame) -> bool:
-        keyframe = self._with_depth(frame)
+    def restart(self, frame: FeatureFrame) -> bool:
+        keyframe = self._pyramids.with_depth(frame.images)
         if len(keyframe[0].points) < 10 * self._config.odometry.min_inliers:
             return False
-        self._last, self._keyframe = frame, keyframe
+        self._last, self._keyframe = frame.images, keyframe
         return True
 
-    def follow(self, frame: StereoFrame, last: Step, T_last_cam: Pose) -> Step | None:
-        target = build_pyramid(self._rig, frame.left, self._no_depth)
+    def follow(self, frame: FeatureFrame, last: Step, T_last_cam: Pose) -> Step | None:
+        target = build_pyramid(self._matcher.rig, frame.images.left, self._no_depth)
         result = align(self._keyframe, target, last.T_key_cam @ T_last_cam)
-        if not (result.overlap > 0.3 and result.correlation > 0.75):
-            return None
-        self._last = frame
-        covariance = np.linalg.inv(result.information)
-        inliers = round(result.overlap * len(self._keyframe[0].points))
-        is_poor = result.overlap < 0.7 or result.correlation < 0.9
-        disparity_px = upper_quartile(self._keyframe[0].points[:, 2]) * self._rig.focal_baseline
-        return Step(result.T_source_target, covariance, covariance, inliers, disparity_px, is_poor)
+        if step := _direct_step(result, self._keyframe, self._matcher.rig):
+            self._last = frame.images
+        return step
 
     def make_keyframe(self, T_key_cam: Pose) -> tuple[Array, Array]:
-        self._keyframe = self._with_depth(self._last)
+        self._keyframe, rig = self._pyramids.with_depth(self._last), self._matcher.rig
         x, y, inverse_depth = self._keyframe[0].points[::10, :3].T
         rays = np.column_stack([x, y, np.ones_like(x)])
-        return _NO_TRACKS, np.column_stack(
-            [self._rig.project(rays), inverse_depth * self._rig.focal_baseline]
-        )
+        return _NO_TRACKS, np.column_stack([rig.project(rays), inverse_depth * rig.focal_baseline])
 
-    def _with_depth(self, frame: StereoFrame) -> Pyramid:
-        depth = self._stereo.match(frame.left, frame.right, misalignment=self.misalignment)
-        return build_pyramid(self._rig, frame.left, depth)
+    def recalibrate(self, old: Correction, new: Correction) -> None:
+        pass
 
 
 class FeatureEstimator:
@@ -109,78 +94,45 @@ class FeatureEstimator:
 
     _last: FeatureFrame
 
-    def __init__(self, rig: StereoRig, config: Config) -> None:
-        self._config = config.odometry
+    def __init__(self, matcher: Matcher, config: Config) -> None:
+        self._matcher, self._config = matcher, config.odometry
+        self._frame_to_frame = FrameToFrame(matcher, self._config)
         self._tracks = Tracks(2 * self._config.features)
-        self.misalignment, self.realignments = np.zeros(model.SIZE), 0
-        self._self_calibrates, self._usual_pairs = config.self_calibrates, 0
         self._fallback = None
         if self._config.direct_fallback and config.mode != "features":
-            halved = {
-                "mapping.max_disparity_px": max(config.mapping.max_disparity_px // 2, 32),
-                "mapping.min_gradient": max(config.mapping.min_gradient / 2, 0.5),  # as the noise halves too
-            }
-            self._fallback = DirectEstimator(rig.halved, config.updated(halved))
-        self.set_rig(rig)
+            self._fallback = _Pyramids(matcher, config.mapping, is_halved=True)
 
-    def set_rig(self, rig: StereoRig) -> None:
-        self._rig, self._matcher = rig, Matcher(rig, self._config)
-        self._frame_to_frame = FrameToFrame(rig, self._matcher, self._config)
-        self._matcher.correction = model.correction(rig, self.misalignment)
-        if self._fallback:
-            self._fallback.set_rig(rig.halved)
+    def recalibrate(self, old: Correction, new: Correction) -> None:
+        self._tracks.recalibrate(old, new)
+        self._last = replace(self._last, correction=new)
 
-    def recalibrate(self, misalignment: Array) -> None:
-        old = self._matcher.correction
-        self._correct(misalignment)
-        self._tracks.recalibrate(old, self._matcher.correction)
-        self._last = replace(self._last, correction=self._matcher.correction)
-
-    def restart(self, frame: StereoFrame) -> bool:
-        features = self._realigned(self._matcher.extract(frame))
-        if len(features.pairs) < self._config.min_inliers:
+    def restart(self, frame: FeatureFrame) -> bool:
+        if len(frame.pairs) < self._config.min_inliers:
             return False
-        self._last = features
+        self._last = frame
         self._tracks.clear()
         return True
 
-    def follow(self, frame: StereoFrame, last: Step, T_last_cam: Pose) -> Step | None:
-        features, realignments = self._matcher.extract(frame), self.realignments
-        if len(features.pairs) < _MIN_PAIRED_SHARE * self._usual_pairs:
-            features = self._realigned(features)
-        step = self._step(self._frame_to_frame.measure(self._last, features, se3.inverse(T_last_cam)))
+    def follow(self, frame: FeatureFrame, last: Step, T_last_cam: Pose) -> Step | None:
+        step = self._step(self._frame_to_frame.measure(self._last, frame, se3.inverse(T_last_cam)))
         if step is None or step.inliers < 2 * self._config.min_inliers:
-            direct = self._by_images(frame, step.T_key_cam if step else T_last_cam)
+            direct = self._by_images(frame.images, step.T_key_cam if step else T_last_cam)
             step = direct if direct and (step is None or _refines(direct, step)) else step
         if step is None:
             return None
-        self._last = features
+        self._last = frame
         covariance = se3.chain_covariance(last.covariance, step.T_key_cam, step.covariance)
         step = replace(step, T_key_cam=last.T_key_cam @ step.T_key_cam, covariance=covariance)
-        step = self._by_tracks(frame, step) if self._config.patch_tracks else step
-        return step if self.realignments == realignments else replace(step, needs_keyframe=True)
+        if self._config.patch_tracks:
+            return self._by_tracks(frame.images, step)
+        self._frame_to_frame.confirm(None)
+        return step
 
     def make_keyframe(self, T_key_cam: Pose) -> tuple[Array, Array]:
-        tracks, self._usual_pairs = _NO_TRACKS, len(self._last.pairs)
+        tracks = _NO_TRACKS
         if self._config.patch_tracks:
-            tracks = self._tracks.advance(self._rig, self._matcher, self._last, se3.inverse(T_key_cam))
+            tracks = self._tracks.advance(self._matcher, self._last, se3.inverse(T_key_cam))
         return tracks, self._last.points
-
-    def _correct(self, misalignment: Array) -> None:
-        self.misalignment, self._matcher.correction = misalignment, model.correction(self._rig, misalignment)
-        if self._fallback:
-            self._fallback.recalibrate(model.halved(misalignment))
-
-    def _realigned(self, features: FeatureFrame) -> FeatureFrame:
-        found = (
-            realign(self._rig, self._matcher, features, self.misalignment) if self._self_calibrates else None
-        )
-        if found is not None:
-            self._correct(found)
-            self.realignments += 1
-            features = self._matcher.pair(features.images, features.left, features.right)
-        self._usual_pairs = len(features.pairs)
-        return features
 
     def _step(self, motion: Motion | None) -> Step | None:
         if motion is None or (inliers := np.count_nonzero(motion.inliers)) < self._config.min_inliers:
@@ -189,24 +141,81 @@ class FeatureEstimator:
         return Step(se3.inverse(motion.T_new_old), covariance, covariance, int(inliers), motion.disparity_px)
 
     def _by_images(self, frame: StereoFrame, T_last_cam: Pose) -> Step | None:
-        """The motion since the last frame, at half resolution, where blur or weak texture hide features."""
-        if self._fallback is None or not self._fallback.restart(_halved(self._last.images)):
+        """The motion since the last frame, where blur or weak texture hide features.
+
+        Nothing else vouches for it, so it must converge, fit the new frame's own depth and leave no direction
+        open.
+        """
+        if self._fallback is None:
             return None
-        step = self._fallback.follow(_halved(frame), AT_KEYFRAME, T_last_cam)
-        return step and replace(step, disparity_px=2 * step.disparity_px)
+        source = self._fallback.with_depth(self._last.images)
+        if len(source[0].points) < 10 * self._config.min_inliers:
+            return None
+        result = align(source, self._fallback.with_depth(frame), T_last_cam)
+        step = _direct_step(result, source, self._matcher.rig)
+        if not (step and result.converged and result.depth_agreement > _MIN_DEPTH_AGREEMENT):
+            return None
+        depth_m = self._matcher.rig.focal_baseline / step.disparity_px
+        return step if np.trace(step.covariance[:3, :3]) < (_MAX_FALLBACK_SIGMA * depth_m) ** 2 else None
 
     def _by_tracks(self, frame: StereoFrame, rough: Step) -> Step:
         T_cam_key = se3.inverse(rough.T_key_cam)
-        step = self._step(self._tracks.follow(self._rig, frame.left, self._matcher.valid[0], T_cam_key))
+        step = self._step(
+            self._tracks.follow(self._matcher, frame.left, T_cam_key, self._frame_to_frame.votes)
+        )
+        self._frame_to_frame.confirm(self._tracks.seen_pixels if step else None)
         is_poor = step is None or self._tracks.surviving_share < _MIN_SURVIVING_SHARE
         return replace(step or rough, needs_keyframe=is_poor)
+
+
+class _Pyramids:
+    """Frames with their stereo depth, as direct alignment takes them."""
+
+    def __init__(self, matcher: Matcher, config: MappingConfig, is_halved: bool = False) -> None:
+        self._matcher, self._config, self._is_halved = matcher, config, is_halved
+        if is_halved:  # the noise halves too
+            halved = max(config.max_disparity_px // 2, 32), max(config.min_gradient / 2, 0.5)
+            self._config = replace(config, max_disparity_px=halved[0], min_gradient=halved[1])
+        self._stereo: StereoMatcher | None = None
+        self._newest: tuple[StereoFrame, Pyramid] | None = None
+
+    def with_depth(self, frame: StereoFrame) -> Pyramid:
+        if self._newest and self._newest[0] is frame:
+            return self._newest[1]
+        rig, misalignment, (left, right) = (
+            self._matcher.rig,
+            self._matcher.misalignment,
+            (frame.left, frame.right),
+        )
+        if self._is_halved:
+            rig, misalignment, left, right = (
+                rig.halved,
+                model.halved(misalignment),
+                halve_image(left),
+                halve_image(right),
+            )
+        if self._stereo is None or self._stereo.rig is not rig:
+            self._stereo = StereoMatcher(rig, self._config)
+        self._newest = (
+            frame,
+            build_pyramid(rig, left, self._stereo.match(left, right, misalignment=misalignment)),
+        )
+        return self._newest[1]
+
+
+def _direct_step(result: Alignment, source: Pyramid, rig: StereoRig) -> Step | None:
+    if not (result.overlap > 0.3 and result.correlation > 0.75):
+        return None
+    points, covariance = source[0].points, np.linalg.inv(result.information)
+    is_poor = result.overlap < 0.7 or result.correlation < 0.9
+    inliers, disparity_px = (
+        round(result.overlap * len(points)),
+        upper_quartile(points[:, 2]) * rig.focal_baseline,
+    )
+    return Step(result.T_source_target, covariance, covariance, inliers, disparity_px, is_poor)
 
 
 def _refines(direct: Step, rough: Step) -> bool:
     """False where the alignment left the features' covariance far behind, as when it follows a mover."""
     change = se3.log(se3.between(rough.T_key_cam, direct.T_key_cam))
     return bool(change @ np.linalg.solve(rough.covariance, change) < _MAX_REFINEMENT_CHI_SQUARE)
-
-
-def _halved(frame: StereoFrame) -> StereoFrame:
-    return StereoFrame(frame.stamp_ns, halve_image(frame.left), halve_image(frame.right))

@@ -11,6 +11,8 @@ from semidense_slam.geometry.rig import StereoRig
 from semidense_slam.odometry.bundle import Observations, eliminate_landmarks
 from semidense_slam.odometry.equations import NormalEquations
 
+_LENS_VARIANCE_PX2 = 0.13**2  # for each unit by which the design effect exceeds 1
+
 # The columns of a sighting: a track in one keyframe.
 _ID, _U, _V, _RIGHT_U, _RIGHT_V = range(5)
 _ROOT_INFORMATION = slice(5, 9)
@@ -23,13 +25,24 @@ class Landmarks(NamedTuple):
     sightings: Array
 
 
-def sightings(tracks: Array) -> Array:
-    """From rows of `TRACK_DTYPE`."""
-    u, v, uu, uv, vv = (
-        tracks[name].astype(float) for name in ("u", "v", "weight_uu", "weight_uv", "weight_vv")
+def sightings(tracks: Array, design_effect: float) -> Array:
+    """From rows of `TRACK_DTYPE`. Lenses whose rows are off misplace a sharp patch as much as a faint one."""
+    names = "u", "v", "weight_uu", "weight_uv", "weight_vv", "weight_d"
+    u, v, uu, uv, vv, dd = (tracks[name].astype(float) for name in names)
+    lens_variance, determinant = _LENS_VARIANCE_PX2 * (design_effect - 1), np.maximum(uu * vv - uv * uv, 0)
+    scale = design_effect**-0.5 / (1 + lens_variance * (uu + vv + lens_variance * determinant))
+    uu, uv, vv = (
+        (uu + lens_variance * determinant) * scale,
+        uv * scale,
+        (vv + lens_variance * determinant) * scale,
     )
     root_uu = np.sqrt(uu)
-    roots = root_uu, uv / root_uu, np.sqrt(np.maximum(vv - uv * uv / uu, 0)), np.sqrt(tracks["weight_d"])
+    roots = (
+        root_uu,
+        uv / root_uu,
+        np.sqrt(np.maximum(vv - uv * uv / uu, 0)),
+        np.sqrt(dd * design_effect**-0.5),
+    )
     return np.column_stack([tracks["id"], u, v, u - tracks["disparity"], v + tracks["vertical"], *roots])
 
 

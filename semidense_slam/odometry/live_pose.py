@@ -34,33 +34,36 @@ class LivePose:
     def follow(self, reckoned: TrackedFrame, disparity_px: float) -> TrackedFrame:
         """The tracker's frame in `odom`. `disparity_px` is that of the features which give it its scale."""
         previous, T_reckoned_cam = self._previous, reckoned.T_odom_cam
-        frame = replace(reckoned, T_odom_cam=self._T_odom_reckoned @ T_reckoned_cam)
-        if previous and previous.segment != frame.segment:
+        T_odom_cam = self._T_odom_reckoned @ T_reckoned_cam
+        covariance, velocity_covariance = reckoned.covariance, reckoned.velocity_covariance
+        if previous and previous.segment != reckoned.segment:
             self._target = self._T_odom_reckoned  # where the window starts anew
-        if previous and frame.tracked:
-            elapsed_s = (frame.stamp_ns - previous.stamp_ns) * 1e-9
-            correction = self._correction(frame, self._target @ T_reckoned_cam, elapsed_s)
-            T_odom_cam = frame.T_odom_cam @ se3.exp(correction)
-            self._T_odom_reckoned = se3.normalized(T_odom_cam @ se3.inverse(T_reckoned_cam))
+        if previous and reckoned.tracked:
+            elapsed_s = (reckoned.stamp_ns - previous.stamp_ns) * 1e-9
+            error = se3.log(se3.between(T_odom_cam, self._target @ T_reckoned_cam))
+            correction = _correction(error, reckoned.velocity, elapsed_s)
+            T_odom_cam = T_odom_cam @ se3.exp(correction)
+            self._T_odom_reckoned = T_odom_cam @ np.linalg.inv(T_reckoned_cam)
             disparity_px = max(disparity_px, 0.01)
-            depth_m = self._focal_baseline / disparity_px
-            bias = systematic_covariance(
-                frame.velocity, elapsed_s, depth_m, disparity_px, self._disparity_variance
-            )
-            frame = replace(
-                frame,
-                T_odom_cam=T_odom_cam,
-                covariance=frame.covariance + bias + np.outer(correction, correction),
-                velocity_covariance=frame.velocity_covariance + bias / elapsed_s**2,
-            )
-        self._previous = replace(frame, T_odom_reckoned=self._T_odom_reckoned)
+            scene = self._focal_baseline / disparity_px, disparity_px, self._disparity_variance
+            bias = systematic_covariance(reckoned.velocity, elapsed_s, *scene)
+            covariance = covariance + bias + correction[:, None] * correction
+            velocity_covariance = velocity_covariance + bias / elapsed_s**2
+        self._previous = replace(
+            reckoned,
+            T_odom_cam=T_odom_cam,
+            covariance=covariance,
+            velocity_covariance=velocity_covariance,
+            T_odom_reckoned=self._T_odom_reckoned,
+        )
         return self._previous
 
-    def _correction(self, frame: TrackedFrame, T_world_cam: Pose, elapsed_s: float) -> Array:
-        step = se3.log(se3.between(frame.T_odom_cam, T_world_cam)) * -math.expm1(
-            -elapsed_s / _TIME_CONSTANT_S
-        )
-        for part, creep in zip((slice(0, 3), slice(3, 6)), _MAX_CREEP, strict=True):
-            limit = (_MAX_SHARE * math.hypot(*frame.velocity[part]) + creep) * elapsed_s
-            step[part] *= limit / max(math.hypot(*step[part]), limit)
-        return step
+
+def _correction(error: Array, velocity: Array, elapsed_s: float) -> Array:
+    """The part of the twist `error` that one frame makes up for."""
+    step, speeds = (error * -math.expm1(-elapsed_s / _TIME_CONSTANT_S)).tolist(), velocity.tolist()
+    for part, creep in zip((slice(0, 3), slice(3, 6)), _MAX_CREEP, strict=True):
+        limit = (_MAX_SHARE * math.hypot(*speeds[part]) + creep) * elapsed_s
+        scale = limit / max(math.hypot(*step[part]), limit)
+        step[part] = [value * scale for value in step[part]]
+    return np.array(step)

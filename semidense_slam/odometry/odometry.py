@@ -12,12 +12,11 @@ import numpy as np
 from semidense_slam.arrays import Pose
 from semidense_slam.config import Config
 from semidense_slam.geometry import se3
-from semidense_slam.geometry.misalignment import largest_shift_px
 from semidense_slam.geometry.rig import Rig, StereoRig
 from semidense_slam.odometry.live_pose import LivePose
 from semidense_slam.odometry.tracker import Tracker
 from semidense_slam.odometry.window import Estimate, Window
-from semidense_slam.values import Condition, Constraint, KeyframeCandidate, StereoFrame, TrackedFrame
+from semidense_slam.values import Constraint, KeyframeCandidate, StereoFrame, TrackedFrame
 
 # Starts a job, after those before it, and gives the function that waits for its result.
 Schedule = Callable[[Callable[[], Any]], Callable[[], Any]]
@@ -26,7 +25,6 @@ PendingCandidate = Callable[[], KeyframeCandidate]
 # The window's result counts from the first frame whose stamp is this much later. It is ready long before, so
 # no frame waits for it, and the same input gives the same poses on any machine.
 _DELAY_NS = 60_000_000
-_TURNED_PX = 1.2  # sound calibrations leave up to half of that
 
 
 def at_once(job: Callable[[], Any]) -> Callable[[], Any]:
@@ -50,8 +48,12 @@ class Odometry:
         self._previous: KeyframeCandidate | None = None  # the window's newest; only its jobs touch these two
         self.tracking_ms = 0.0  # of the last frame, without the window
 
+    @property
+    def masked_rig(self) -> StereoRig:
+        return self._tracker.front.matcher.rig
+
     def set_rig(self, rig: StereoRig) -> None:
-        self._tracker.set_rig(rig)
+        self._tracker.front.set_rig(rig)
         self._rig = Rig.of(rig)
 
     def track(
@@ -65,14 +67,12 @@ class Odometry:
         for refinement, estimate in due:
             self._take_in(refinement, estimate)
         reckoned, candidate = self._tracker.track(pair)
-        if largest_shift_px(self._rig.views[0].stereo, reckoned.misalignment) > _TURNED_PX:
-            reckoned = replace(reckoned, conditions=reckoned.conditions | Condition.CAMERAS_TURNED)
         frame = self._live.follow(reckoned, self._tracker.disparity_px)
         self.tracking_ms = (time.perf_counter() - started) * 1e3
         if candidate is None:
             return frame, None
         pending = schedule(partial(self._refine, self._rig, candidate, frame.T_odom_cam))
-        self._under_way.append(_Refinement(candidate, self._tracker.realignments, pending))
+        self._under_way.append(_Refinement(candidate, self._tracker.front.realignments, pending))
         return frame, lambda: _refined(candidate, pending())
 
     def _refine(self, rig: Rig, candidate: KeyframeCandidate, T_odom_cam: Pose) -> Estimate:
@@ -86,11 +86,16 @@ class Odometry:
         return self._window.add(motion, [candidate.tracks])
 
     def _take_in(self, refinement: _Refinement, estimate: Estimate) -> None:
-        if refinement.realignments == self._tracker.realignments:  # else the rig has turned since
+        if refinement.realignments == self._tracker.front.realignments:  # else the rig has turned since
             self._tracker.recalibrate(estimate.misalignments[0])
         T_world_reckoned = estimate.T_world_body @ se3.inverse(refinement.candidate.T_reckoned_cam)
         self._live.aim(refinement.candidate.segment, T_world_reckoned, estimate.disparity_variances[0])
 
 
 def _refined(candidate: KeyframeCandidate, estimate: Estimate) -> KeyframeCandidate:
-    return replace(candidate, constraints=estimate.constraints, misalignment=estimate.misalignments[0])
+    return replace(
+        candidate,
+        constraints=estimate.constraints,
+        misalignment=estimate.misalignments[0],
+        variance_inflation=estimate.variance_inflation,
+    )

@@ -18,14 +18,13 @@ from semidense_slam.odometry.equations import NormalEquations
 
 # Standard deviations at the start, and of the drift; angles are in the pixels that they move the image by.
 _KNOCK_PX = 10.0
-_SOUND_YAW_PX = 0.08  # of a rig that was not knocked
-_SLOPE_PER_BIAS = (
-    3.0  # the slope is a difference in focal length: 0.1 % of 500 px, beside the constant's 0.15
-)
+_SOUND_YAW_PX = 0.15  # of a rig that was not knocked
+_SLOPE_PER_BIAS = 6.0  # the slope is a difference in focal length, of about 0.2 %
 _TANGENTIAL_PX = 20.0
 _ROW_BIAS_PX = (0.05, 0.3)
-_RIGID_DRIFT_PX = 0.015  # in a second
+_RIGID_DRIFT_PX = 0.04  # in a second
 _LENS_DRIFT_PX = 0.002  # in a keyframe
+_TANGENTIAL_SCATTER_PX = 0.03  # a unit of design effect: real lenses look different in each scene
 _HELD_PX = 1e-5
 
 _KNOCKED_CHI_SQUARE = 9.0
@@ -36,7 +35,7 @@ _FLEX_DEVIATIONS = 4.0
 _RESOLUTION_PX = 0.03  # patch alignment has small biases of its own, so an estimate below this fades out
 _MIN_MATCHES = 12
 _CELLS = (5, 4)  # across and down the image
-_PERSISTENCE_KEYFRAMES = 8  # that share one error of the lenses, before the features have moved on
+_PERSISTENCE_KEYFRAMES = 16  # that share one error of the lenses, before the features have moved on
 
 
 class SelfCalibration:
@@ -47,13 +46,13 @@ class SelfCalibration:
         self._mean_square = (by_disparity.T @ by_disparity + by_row.T @ by_row) / len(by_row)
         self.by_mean_disparity = by_disparity.mean(axis=0)
         self.sound_yaw_variance = (_SOUND_YAW_PX / rig.fx) ** 2
-        self._design_effect: float | None = None
+        self.design_effect = 1.0  # the variance of the rows' errors, over what their noise explains
         self._rotations: deque[tuple[float, Array]] = deque()  # seconds, and what the rows alone gave, in px
 
     @property
     def variance_inflation(self) -> float:
-        """How much less the tracks know than their noise says: 1 for perfect lenses, 5 to 30 for real."""
-        return 1 + _PERSISTENCE_KEYFRAMES * ((self._design_effect or 1.0) - 1)
+        """How much less the tracks know than their noise says: 1 for perfect lenses, 15 to 70 for real."""
+        return 1 + _PERSISTENCE_KEYFRAMES * (self.design_effect - 1)
 
     def prior_information(self) -> Array:
         bias = self._config.disparity_bias_sigma_px
@@ -79,7 +78,7 @@ class SelfCalibration:
         weights, sums = np.bincount(cells, fit.weights), np.bincount(cells, fit.weights * fit.errors)
         filled = weights > 0
         effect = max(float(np.sum(sums[filled] ** 2 / weights[filled])) / max(filled.sum() - 4, 1), 1.0)
-        self._design_effect = effect + 0.7 * ((self._design_effect or effect) - effect)
+        self.design_effect += (effect - self.design_effect) * (0.3 if len(self._rotations) > 1 else 1)
         weighted = J.T * (fit.weights / effect)
         return NormalEquations(weighted @ J, weighted @ residuals)
 
@@ -87,9 +86,9 @@ class SelfCalibration:
         """Of the change since the keyframe before. A rig is as stiff as its rows have lately shown it."""
         turn = math.hypot(_RIGID_DRIFT_PX * math.sqrt(elapsed_s), self._flex_px(elapsed_s))
         self.sound_yaw_variance += (turn / self.rig.fx) ** 2
-        return self._information(
-            [*[turn] * 3, *[self._config.disparity_bias_drift_px] * 2, *[_LENS_DRIFT_PX] * 3]
-        )
+        tangential = math.hypot(_LENS_DRIFT_PX, _TANGENTIAL_SCATTER_PX * (self.design_effect - 1))
+        bias = self._config.disparity_bias_drift_px
+        return self._information([turn, turn, turn, bias, bias, tangential, _LENS_DRIFT_PX, _LENS_DRIFT_PX])
 
     def is_knocked(self, misalignment: Array, covariance: Array) -> bool:
         """Whether the disparities are further off than a sound calibration leaves them."""
@@ -104,7 +103,8 @@ class SelfCalibration:
         return size**2 / (1 + size**2) * significance**4 / (1 + significance**4) * self._is_on
 
     def _information(self, sigmas_px: list[float]) -> Array:
-        return np.diag((np.maximum(np.multiply(sigmas_px, self._is_on), _HELD_PX) * self._unit) ** -2.0)
+        """The diagonal."""
+        return (np.maximum(np.multiply(sigmas_px, self._is_on), _HELD_PX) * self._unit) ** -2.0
 
     def _flex_px(self, elapsed_s: float) -> float:
         """How far the rig has turned in `elapsed_s`: by a jolt, or by a trend that noise does not explain."""

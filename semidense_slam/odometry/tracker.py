@@ -7,23 +7,31 @@ import numpy as np
 from semidense_slam.arrays import Array, Pose
 from semidense_slam.config import Config
 from semidense_slam.geometry import se3
-from semidense_slam.geometry.rig import StereoRig
+from semidense_slam.geometry.rig import Intrinsics, StereoRig
+from semidense_slam.kernels import kernel
+from semidense_slam.kernels.linalg import warp
+from semidense_slam.odometry.egomotion import upper_quartile
 from semidense_slam.odometry.estimators import AT_KEYFRAME, DirectEstimator, Estimator, FeatureEstimator, Step
+from semidense_slam.odometry.front_end import FrontEnd
+from semidense_slam.odometry.matching import FeatureFrame
 from semidense_slam.values import KeyframeCandidate, StereoFrame, TrackedFrame
 
 _LOST_COVARIANCE = 1e4 * np.eye(6)
 _FIRST_COVARIANCE = 1e-12 * np.eye(6)
 _PATIENCE_S = 0.35  # for which the last good frame stays the reference
-_ACCELERATION = np.repeat([1.0, 1.0], 3)  # m/s² and rad/s²: what a vehicle may have done unseen
+_ACCELERATION = 0.8  # m/s² and rad/s²: what a vehicle may have done unseen
 _COASTING_S = 3.0  # time constant with which a lost camera is assumed to slow down
 
 
 class Tracker:
     def __init__(self, rig: StereoRig, config: Config) -> None:
         rig.require_size(64)
-        self._rig, self._flow_limit_px = rig, config.odometry.keyframe_flow_px
+        self._flow_limit_px = config.odometry.keyframe_flow_px
+        self._period_ns = round(config.odometry.keyframe_period_s * 1e9) or math.inf
+        self._keyframe_ns = 0
+        self.front = FrontEnd(rig, config)
         kind = DirectEstimator if config.mode == "direct" else FeatureEstimator
-        self._estimator: Estimator = kind(rig, config)
+        self._estimator: Estimator = kind(self.front.matcher, config)
         self._frame: TrackedFrame | None = None  # the last one given out
         self._step: Step | None = None  # of the last frame that the estimator holds
         self._step_ns = 0
@@ -34,27 +42,25 @@ class Tracker:
         self.disparity_px = 0.0  # of the last step
         self._resuming = False  # the estimator holds the frame that a new segment may start from
 
-    def set_rig(self, rig: StereoRig) -> None:
-        self._rig = rig
-        self._estimator.set_rig(rig)
-
-    @property
-    def realignments(self) -> int:
-        return self._estimator.realignments
-
     def recalibrate(self, misalignment: Array) -> None:
-        self._estimator.recalibrate(misalignment)
+        matcher = self.front.matcher
+        old = matcher.correction
+        matcher.recalibrate(misalignment)
+        self._estimator.recalibrate(old, matcher.correction)
 
-    def track(self, frame: StereoFrame) -> tuple[TrackedFrame, KeyframeCandidate | None]:
-        left, right = self._rig.checked(frame.left), self._rig.checked(frame.right)
-        frame = StereoFrame(int(frame.stamp_ns), left, right)
+    def track(self, pair: StereoFrame) -> tuple[TrackedFrame, KeyframeCandidate | None]:
+        revision = self.front.revision
+        features = self.front.extract(pair, self._velocity)
+        if self.front.is_faulty:
+            return self._coast(features.images)
+        frame = features.images
         elapsed_s = (frame.stamp_ns - self._step_ns) * 1e-9
         missed_one = self._frame is not None and self._frame.stamp_ns != self._step_ns
         if self._step is None or (missed_one and not 0 <= elapsed_s <= _PATIENCE_S):
-            return self._start_over(frame)
-        step = self._estimator.follow(frame, self._step, se3.exp(self._velocity * min(elapsed_s, 1.0)))
+            return self._start_over(features)
+        step = self._estimator.follow(features, self._step, se3.exp(self._velocity * min(elapsed_s, 1.0)))
         if step is None:
-            return self._start_over(frame) if self._resuming else self._coast(frame)
+            return self._start_over(features) if self._resuming else self._coast(frame)
         T_reckoned_cam = self._T_reckoned_key @ step.T_key_cam
         covariance, velocity_covariance = step.step_covariance, step.step_covariance / elapsed_s**2
         self._velocity = se3.log(se3.between(self._step.T_key_cam, step.T_key_cam)) / elapsed_s
@@ -68,8 +74,11 @@ class Tracker:
             covariance = covariance + np.diag(jump**2 + (change * step_s) ** 2)
         self._step, self._step_ns, self.disparity_px = step, frame.stamp_ns, step.disparity_px
         self._segment += self._resuming
+        self.front.learn(features, T_reckoned_cam, step.disparity_px)
         self._frame = self._tracked(frame, T_reckoned_cam, covariance, velocity_covariance, step.inliers)
-        if self._resuming or step.needs_keyframe or self._flow_px(step.T_key_cam) > self._flow_limit_px:
+        is_due = self._resuming or step.needs_keyframe or self.front.revision != revision
+        is_due |= frame.stamp_ns - self._keyframe_ns >= self._period_ns
+        if is_due or self._flow_px(step.T_key_cam) > self._flow_limit_px:
             self._resuming = False
             return self._frame, self._make_keyframe(frame, T_reckoned_cam, step)
         return self._frame, None
@@ -78,18 +87,25 @@ class Tracker:
         """How far the keyframe's features have moved, on average. A camera that only trembles adds none."""
         if not len(self._flow_points):
             return math.inf
-        u, v, disparity = self._flow_points.T
-        points = self._rig.unproject(u, v, np.maximum(disparity, 0.01) / self._rig.focal_baseline)
-        shifts = self._rig.project(se3.transform(se3.inverse(T_key_cam), points)) - self._flow_points[:, :2]
-        return float(np.minimum(np.hypot(*shifts.T), self._rig.width / 4).mean())
+        rig = self.front.matcher.rig
+        return _mean_flow(self._flow_points, rig.intrinsics, se3.inverse(T_key_cam), rig.width / 4)
 
     def _make_keyframe(self, frame: StereoFrame, T_reckoned_cam: Pose, step: Step) -> KeyframeCandidate:
-        tracks, self._flow_points = self._estimator.make_keyframe(step.T_key_cam)
-        self._T_reckoned_key = se3.normalized(T_reckoned_cam)
+        tracks, points = self._estimator.make_keyframe(step.T_key_cam)
+        self._flow_points = points = np.ascontiguousarray(points, float)
+        self._T_reckoned_key, self._keyframe_ns = se3.normalized(T_reckoned_cam), frame.stamp_ns
         self._step, self._step_ns = AT_KEYFRAME, frame.stamp_ns
         images = frame.left, frame.right
+        disparity_px = step.disparity_px or (upper_quartile(points[:, 2]) if len(points) else 0.0)
         return KeyframeCandidate(
-            frame.stamp_ns, self._segment, *images, T_reckoned_cam, step.covariance, tracks
+            frame.stamp_ns,
+            self._segment,
+            *images,
+            T_reckoned_cam,
+            step.covariance,
+            tracks,
+            disparity_px=disparity_px,
+            rig=self.front.matcher.rig,
         )
 
     def _tracked(
@@ -105,7 +121,8 @@ class Tracker:
             *(frame.stamp_ns, T_reckoned_cam, covariance, inliers > 0, self._segment, inliers),
             velocity=self._velocity,
             velocity_covariance=velocity_covariance,
-            misalignment=self._estimator.misalignment,
+            misalignment=self.front.matcher.misalignment,
+            conditions=int(self.front.conditions),
         )
 
     def _coast(self, frame: StereoFrame) -> tuple[TrackedFrame, None]:
@@ -118,12 +135,13 @@ class Tracker:
         self._frame = self._tracked(frame, T_reckoned_cam, _LOST_COVARIANCE, _LOST_COVARIANCE, 0)
         return self._frame, None
 
-    def _start_over(self, frame: StereoFrame) -> tuple[TrackedFrame, KeyframeCandidate | None]:
+    def _start_over(self, features: FeatureFrame) -> tuple[TrackedFrame, KeyframeCandidate | None]:
         """Begin here. After a loss that counts only once the next frame is tracked, or noise makes maps."""
-        is_first = self._frame is None
+        is_first, frame = self._frame is None, features.images
+        self.front.forget_motion()
         lost, _ = self._coast(frame)
         self._step, self._resuming = None, False
-        if not self._estimator.restart(frame):
+        if not self._estimator.restart(features):
             return lost, None
         candidate = self._make_keyframe(frame, lost.T_odom_cam, AT_KEYFRAME)
         if not is_first:
@@ -132,3 +150,13 @@ class Tracker:
         inliers = len(self._flow_points)
         self._frame = self._tracked(frame, lost.T_odom_cam, _FIRST_COVARIANCE, _LOST_COVARIANCE, inliers)
         return self._frame, candidate
+
+
+@kernel
+def _mean_flow(points: Array, rig: Intrinsics, T: Pose, most_px: float) -> float:
+    total = 0.0
+    for i in range(len(points)):
+        x, y = (points[i, 0] - rig.cx) / rig.fx, (points[i, 1] - rig.cy) / rig.fy
+        new_x, new_y, _, _ = warp(T, x, y, max(points[i, 2], 0.0) / (rig.fx * rig.baseline_m))
+        total += min(math.hypot((new_x - x) * rig.fx, (new_y - y) * rig.fy), most_px)
+    return total / len(points)

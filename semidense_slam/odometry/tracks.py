@@ -5,16 +5,18 @@ up. Its depth is held in the current keyframe, and each frame is measured agains
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from semidense_slam.arrays import Array, Image, Pose
 from semidense_slam.geometry.misalignment import Correction, ideal_pixel, ideal_pixels, real_pixel
-from semidense_slam.geometry.rig import Intrinsics, StereoRig
+from semidense_slam.geometry.rig import Intrinsics
 from semidense_slam.kernels import inline, kernel
 from semidense_slam.kernels.linalg import warp
-from semidense_slam.odometry import egomotion
+from semidense_slam.odometry import world
+from semidense_slam.odometry.egomotion import Matches, Motion
 from semidense_slam.odometry.matching import FeatureFrame, Matcher
 from semidense_slam.odometry.patches import (
     TEMPLATE_FLOATS,
@@ -64,23 +66,30 @@ class Tracks:
     def surviving_share(self) -> float:
         return np.count_nonzero(self._state["seen"]) / max(self._at_keyframe, 1)
 
-    def follow(self, rig: StereoRig, image: Image, valid: Image, T_cam_key: Pose) -> egomotion.Motion | None:
-        """Find the patches where `T_cam_key` expects them, and give the motion since the keyframe."""
-        state = self._state
-        _follow(state, self._templates, image, valid, rig.intrinsics, T_cam_key)
+    @property
+    def seen_pixels(self) -> Array:
+        return self._state["latest"][self._state["seen"]]
+
+    def follow(
+        self, matcher: Matcher, image: Image, T_cam_key: Pose, votes: Callable[[Array], Array]
+    ) -> Motion | None:
+        """Find the patches where `T_cam_key` expects them, and give the world's motion since the keyframe."""
+        state, rig = self._state, matcher.rig.intrinsics
+        _follow(state, self._templates, image, matcher.valid[0], rig, T_cam_key)
         seen = np.flatnonzero(state["seen"])
         old, new, weights, variances = (
             state[name][seen] for name in ("point", "latest", "weights", "variance")
         )
-        motion = egomotion.refine(rig, old, new, weights / 2, variances, T_cam_key)  # both ends are noisy
+        matches = Matches(old, new, weights / 2, variances, rig)  # both ends are noisy
+        motion = world.follow(matches, T_cam_key, votes(new))
         state["seen"][seen] = False if motion is None else motion.inliers
         return motion
 
-    def advance(self, rig: StereoRig, matcher: Matcher, frame: FeatureFrame, T_cam_key: Pose) -> Array:
+    def advance(self, matcher: Matcher, frame: FeatureFrame, T_cam_key: Pose) -> Array:
         """Make the latest frame the keyframe, start tracks where there are none, and give what it sees."""
         state = self._state
         pair = _Pair(frame.images.left, frame.images.right, matcher.valid[1], matcher.correction)
-        _advance(state, self._templates, pair, rig.intrinsics, T_cam_key)
+        _advance(state, self._templates, pair, matcher.rig.intrinsics, T_cam_key)
         self._next_id = _seed(state, self._templates, pair, frame.points, matcher.bucket_px, self._next_id)
         alive = state[state["alive"]]
         self._at_keyframe = len(alive)

@@ -1,7 +1,8 @@
 """The sliding window: the latest keyframes' body poses and misalignments, refined jointly with their tracks.
 
-A keyframe's unknowns are a step T_world_body @ exp(step), and then each view's misalignment. The oldest pose
-is held, which fixes the gauge, and what leaves the window stays as a prior. See docs/estimator.md.
+A keyframe's unknowns are a step T_world_body @ exp(step), each view's misalignment, and each view's error in
+focal length. That is never applied: it is there so that it does not pass for a disparity bias. The oldest
+pose is held, which fixes the gauge, and what leaves the window stays as a prior. See docs/estimator.md.
 """
 
 from collections.abc import Sequence
@@ -16,7 +17,7 @@ from semidense_slam.geometry import misalignment as model
 from semidense_slam.geometry import se3
 from semidense_slam.geometry.rig import Rig
 from semidense_slam.odometry import landmarks
-from semidense_slam.odometry.bundle import BLOCK
+from semidense_slam.odometry.bundle import BLOCK, FOCAL
 from semidense_slam.odometry.equations import NormalEquations
 from semidense_slam.odometry.landmarks import Landmarks
 from semidense_slam.odometry.self_calibration import SelfCalibration
@@ -25,6 +26,7 @@ from semidense_slam.values import Constraint
 _MAX_ITERATIONS = 5
 _SETTLED_CHI_SQUARE = 300.0  # of a step, below which the next keyframe finishes the job
 _MIN_SHARED_TRACKS = 15
+_FOCAL_SIGMA, _FOCAL_DRIFT = 0.01, 1e-5  # relative; the drift is that of a keyframe
 _TRACE = 1e-6  # the weight of a measurement that is there only to keep the equations regular
 
 
@@ -36,6 +38,7 @@ class Estimate:
     misalignments: Array
     disparity_variances: Array  # px², that the misalignment leaves on all of a view's disparities
     constraints: tuple[Constraint, ...]  # between the bodies of consecutive keyframes
+    variance_inflation: float
 
 
 @dataclass(eq=False)
@@ -47,12 +50,12 @@ class _State:
 
 
 class Window:
-    """With a `size` under 2 it only calibrates, from the rows, and passes the tracker's motions on."""
+    """With a `size` under 2 it only finds pitch and roll, and passes the tracker's motions on."""
 
     def __init__(self, rig: Rig, config: Config, size: int) -> None:
         self._rig, self._size = rig, size
         self._calibrations = [SelfCalibration(view.stereo, config) for view in rig.views]
-        self._block = 6 + model.SIZE * len(rig.views)
+        self._block = 6 + (model.SIZE + 1) * len(rig.views)
         self._states: list[_State] = []
         self._prior = NormalEquations.zeros(0)  # all but the window's landmarks, linearised at its states
 
@@ -93,21 +96,27 @@ class Window:
     def _misalignment(self, keyframe: int, view: int) -> Array:
         return self._pose(keyframe)[0] + 6 + view * model.SIZE + np.arange(model.SIZE)
 
+    def _focal(self, keyframe: int, view: int) -> Array:
+        return self._pose(keyframe)[:1] + self._block - len(self._rig.views) + view
+
     def _append(self, stamp_ns: int, tracks: Sequence[Array], T_world_body: Pose) -> _State:
         previous = self._states[-1] if self._states else None
         start = previous.misalignments if previous else np.zeros((len(tracks), model.SIZE))
-        sightings = [landmarks.sightings(own if self._size > 1 else own[:0]) for own in tracks]
-        self._states.append(_State(stamp_ns, T_world_body, start, sightings))
+        self._states.append(state := _State(stamp_ns, T_world_body, start, []))
         self._prior = self._prior.extended(self._block)
         for view, calibration in enumerate(self._calibrations):
             own = self._misalignment(-1, view)
             self._prior.add(own, *calibration.observe_rows(stamp_ns, tracks[view], start[view]))
+            used = tracks[view] if self._size > 1 else tracks[view][:0]
+            state.sightings.append(landmarks.sightings(used, calibration.design_effect))
+            own = np.r_[own, self._focal(-1, view)]
             if previous:
                 drift = calibration.drift_information((stamp_ns - previous.stamp_ns) * 1e-9)
+                drift = np.diag(np.r_[drift, _FOCAL_DRIFT**-2])
                 self._prior.add(np.r_[own - self._block, own], np.kron([[1, -1], [-1, 1]], drift))
             else:
-                self._prior.add(own, calibration.prior_information())
-        return self._states[-1]
+                self._prior.add(own, np.diag(np.r_[calibration.prior_information(), _FOCAL_SIGMA**-2]))
+        return state
 
     def _optimise(self) -> Estimate:
         states = self._states
@@ -118,7 +127,7 @@ class Window:
             self._prior = self._prior.moved(step)
             for state, own in zip(states, step.reshape(len(states), -1), strict=True):
                 state.T_world_body = state.T_world_body @ se3.exp(own[:6])
-                state.misalignments = state.misalignments + own[6:].reshape(-1, model.SIZE)
+                state.misalignments = state.misalignments + own[6 : -len(seen)].reshape(-1, model.SIZE)
             if step @ H @ step * self._inflation < _SETTLED_CHI_SQUARE:
                 break
         variances = [
@@ -128,7 +137,13 @@ class Window:
             for view, calibration in enumerate(self._calibrations)
         ]
         constraints = tuple(self._constraints(covariance))
-        return Estimate(states[-1].T_world_body, states[-1].misalignments, np.array(variances), constraints)
+        return Estimate(
+            states[-1].T_world_body,
+            states[-1].misalignments,
+            np.array(variances),
+            constraints,
+            self._inflation,
+        )
 
     def _linearise(self, seen: Sequence[Landmarks]) -> NormalEquations:
         """The prior plus each view's landmarks, whose cameras move with the body by the mount's adjoint."""
@@ -144,7 +159,8 @@ class Window:
             )
             by_state = np.zeros((BLOCK, self._block))
             by_state[:6, :6] = -se3.adjoint(se3.inverse(view.T_body_cam))
-            by_state[np.arange(6, BLOCK), self._misalignment(0, index)[: model.IN_DISPARITY]] = 1
+            by_state[np.arange(6, FOCAL), self._misalignment(0, index)[: model.IN_DISPARITY]] = 1
+            by_state[FOCAL, self._focal(0, index)] = 1
             weighted = by_state / self._calibrations[index].variance_inflation
             H += (by_state.T @ (cameras.H.reshape(-1, BLOCK) @ weighted).reshape(count, BLOCK, -1)).reshape(
                 H.shape
@@ -173,10 +189,13 @@ class Window:
             shares.append(calibration.applied_share(now[-1, view] + step[own], _part(covariance, own)))
 
         # The poses that go with the applied misalignments.
-        is_misalignment = np.arange(len(g)) % self._block >= 6
-        is_free_pose = ~is_misalignment & (np.arange(len(g)) >= 6)
+        within = np.arange(len(g)) % self._block
+        is_focal, is_free_pose = within >= self._block - len(shares), (within < 6) & (np.arange(len(g)) >= 6)
+        is_misalignment = (within >= 6) & ~is_focal
         applied = (now + step[is_misalignment].reshape(now.shape)) * np.array(shares)[:, None]
-        step[is_misalignment] = (applied - now).ravel()
+        if self._size < 2:  # without motion, only a part of what shifts the disparities would be corrected
+            applied[..., [model.YAW, model.TANGENTIAL]] = 0
+        step[is_misalignment], step[is_focal] = (applied - now).ravel(), 0
         rows = H[is_free_pose]
         pull = g[is_free_pose] + rows[:, is_misalignment] @ step[is_misalignment]
         step[is_free_pose] = -np.linalg.solve(rows[:, is_free_pose], pull)

@@ -7,9 +7,11 @@ import numpy as np
 
 from semidense_slam.arrays import Image
 from semidense_slam.errors import SlamError
+from semidense_slam.findings import IDENTICAL_IMAGES
 from semidense_slam.geometry.calibration import StereoCalibration
 from semidense_slam.geometry.misalignment import MAX_ANGLE_RAD
 from semidense_slam.geometry.rig import StereoRig
+from semidense_slam.odometry.repeats import are_identical
 from semidense_slam.rectify.extrinsics import fit_turn
 from semidense_slam.rectify.matching import Matches, find_matches
 
@@ -64,6 +66,8 @@ class ImageCheck:
 
     def judge(self, raw: tuple[Image, Image], matches: Matches) -> None:
         """Raise, set `passed` and perhaps `warning`, or do nothing if the frame shows too little."""
+        if are_identical(*raw):
+            raise SlamError(IDENTICAL_IMAGES)
         error_px = matches.epipolar_error_px
         if not (_is_aligned(matches) and _depth_sign(matches) >= 0) and raw[0].shape == raw[1].shape:
             # With another camera's tables a swapped pair needn't match at all, so try it the other way round.

@@ -12,6 +12,7 @@ from semidense_slam.arrays import Array, Image
 from semidense_slam.errors import SlamError
 from semidense_slam.geometry.calibration import Camera, StereoCalibration
 from semidense_slam.geometry.rig import StereoRig
+from semidense_slam.odometry.repeats import are_identical
 from semidense_slam.rectify.bit_depth import BitDepth
 from semidense_slam.rectify.checks import ImageCheck, check_format, survey
 from semidense_slam.rectify.config import RectifyConfig
@@ -76,6 +77,8 @@ class StereoRectifier:
             self.check.observe(raw, rectified)
             if self.check.warning and not known:
                 _log.warning(self.check.warning)
+        if are_identical(*raw):  # two tables would hide that from odometry
+            return StereoFrame(frame.stamp_ns, rectified[0], rectified[0])
         if self._extrinsics:
             self._extrinsics.observe(*rectified)
         return StereoFrame(frame.stamp_ns, *rectified)

@@ -280,7 +280,7 @@ def test_a_knocked_rig_is_named_and_starts_out_right_with_the_refined_calibratio
 
 @pytest.mark.parametrize(
     ("folder", "frames", "live_m", "final_m"),
-    [("kitti", 51, 0.04, 0.03), ("kitti_raw", 154, 1.07, 1.11), ("euroc/MH_01_easy", 170, 0.0038, 0.0038)],
+    [("kitti", 51, 0.04, 0.03), ("kitti_raw", 154, 1.04, 1.08), ("euroc/MH_01_easy", 170, 0.0038, 0.0038)],
 )
 def test_real_data_is_tracked_throughout_as_well_as_published(
     shared_data, out, folder, frames, live_m, final_m

@@ -170,3 +170,15 @@ def test_keyframes_without_depth_or_texture_do_no_harm(room):
         )
     graph = room.fly(keyframes)
     assert room.errors_m(graph, range(30)).max() < 0.1 and np.isfinite(graph.point_cloud().points).all()
+
+
+def test_a_still_camera_keeps_trying_to_localise(room, first_lap):
+    """Its view is blocked for longer than the first eager tries last."""
+    (view,) = room.keyframes([7])
+    blocked = replace(view, image=np.zeros_like(view.image))
+    with MapFile(first_lap, read_only=True) as store:
+        graph = KeyframeGraph(room.scene.rig, GraphConfig(), True, store, True)
+        for count, keyframe in enumerate([blocked] * 12 + [view] * 3):
+            assert not graph.localized or count > 12
+            graph.add_keyframe(replace(keyframe, stamp_ns=count * 2 * 10**9))
+        assert graph.localized

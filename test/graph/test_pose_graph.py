@@ -1,6 +1,7 @@
 """The graph, its optimiser and the judge of loops, on measurements alone."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -48,7 +49,7 @@ def closer_of(graph, monkeypatch, measure):
 
     def drive(count):
         for _ in range(count):
-            closer.search(Query(None, extend(graph, 1).size - 1, None))
+            closer.search(Query(None, extend(graph, 1).size - 1, SimpleNamespace(stamp_ns=0)))
             closer.optimize_if_due()
         closer.optimize()
 

@@ -15,12 +15,16 @@ def matches(rng, count=300):
     return old + rng.normal(0, (0, 0, 0.3), old.shape), new + rng.normal(0, 0.3, new.shape)
 
 
+def estimate(old, new, votes):
+    return egomotion.estimate(egomotion.Matches.alike(RIG, old, new, 0.3), votes, np.eye(4))
+
+
 def test_outliers_and_a_moving_object_are_left_out():
     rng = np.random.default_rng(0)
     old, new = matches(rng)
     new[:80] = rng.uniform((0, 0, 0), (1200, 360, 40), (80, 3))
     new[80:150] = old[80:150]  # a van ahead, at the camera's speed
-    motion = egomotion.estimate(RIG, old, new, np.ones(300), 0.3, np.eye(4))
+    motion = estimate(old, new, np.ones(300))
     assert se3.distance_m(se3.between(motion.T_new_old, T_NEW_OLD)) < 0.01
     assert not motion.inliers[:150].any()
     assert motion.inliers[150:].mean() > 0.95
@@ -29,19 +33,19 @@ def test_outliers_and_a_moving_object_are_left_out():
 def test_the_covariance_matches_the_scatter():
     rng, squares = np.random.default_rng(1), []
     for _ in range(60):
-        motion = egomotion.estimate(RIG, *matches(rng), np.ones(300), 0.3, np.eye(4))
+        motion = estimate(*matches(rng), np.ones(300))
         error = se3.log(motion.T_new_old @ se3.inverse(T_NEW_OLD))
         squares.append(error @ np.linalg.solve(motion.covariance, error) / 6)
     assert 0.3 < np.mean(squares) < 2
 
 
 def test_too_few_matches_give_no_motion():
-    assert egomotion.estimate(RIG, np.zeros((2, 3)), np.zeros((2, 3)), np.ones(2), 0.3, np.eye(4)) is None
+    assert estimate(np.zeros((2, 3)), np.zeros((2, 3)), np.ones(2)) is None
 
 
 def test_proven_matches_outvote_a_larger_moving_object():
     old, new = matches(np.random.default_rng(0))
     new[:220] = old[:220]
     votes = np.repeat([0.05, 1], [220, 80])
-    assert egomotion.estimate(RIG, old, new, np.ones(300), 0.3, np.eye(4)).inliers[:220].all()
-    assert not egomotion.estimate(RIG, old, new, votes, 0.3, np.eye(4)).inliers[:220].any()
+    assert estimate(old, new, np.ones(300)).inliers[:220].all()
+    assert not estimate(old, new, votes).inliers[:220].any()

@@ -11,6 +11,7 @@ from semidense_slam import Config
 from semidense_slam.evaluation.consistency import consistency
 from semidense_slam.evaluation.resampling import resample_truth
 from semidense_slam.geometry import se3
+from semidense_slam.geometry.misalignment import largest_shift_px
 from semidense_slam.io.sources import open_source
 from semidense_slam.odometry.odometry import Odometry
 from semidense_slam.rectify.rectifier import StereoRectifier
@@ -82,6 +83,15 @@ def test_a_rig_that_turns_on_the_way_is_followed(kind):
     assert end_error_m(tracked, scene.poses) < 0.025
     assert np.degrees(tracked[-1].misalignment[:3]) == pytest.approx(np.degrees(scene.flex_rad[-1]), abs=0.07)
     assert tracked[-1].conditions == Condition.CAMERAS_TURNED and not tracked[5].conditions
+
+
+def test_a_wrong_focal_length_is_not_taken_for_a_disparity_bias(small_room):
+    scene, frames = small_room
+    rig = replace(scene.rig, fx=1.015 * scene.rig.fx, fy=1.015 * scene.rig.fy)
+    assert (
+        max(largest_shift_px(rig, f.misalignment) + abs(f.misalignment[3]) for f in follow(rig, frames))
+        < 0.03
+    )
 
 
 def test_the_covariance_holds_the_error_of_a_baseline_that_is_slightly_off(small_room):

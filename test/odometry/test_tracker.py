@@ -41,12 +41,15 @@ def test_a_flight_is_tracked(small_room, patch_tracks, limit_m):
     assert all(np.linalg.eigvalsh(frame.covariance).min() > 0 for frame in tracked)
 
 
-def test_a_trembling_camera_neither_drifts_nor_adds_keyframes(small_room):
+@pytest.mark.parametrize(("period_s", "keyframes", "limit_m"), [(0.0, 1, 2e-4), (2.0, 8, 1e-3)])
+def test_a_trembling_camera_does_not_drift_and_adds_keyframes_only_by_the_clock(
+    small_room, period_s, keyframes, limit_m
+):
     scene, frames = small_room
-    shaken = [replace(frames[(0, 1, 2)[i % 3]], stamp_ns=i * 50_000_000) for i in range(100)]
-    tracked, candidates = track(scene.rig, shaken)
-    assert len(candidates) == 1
-    assert se3.distance_m(tracked[-1].T_odom_cam) < 2e-4
+    shaken = [replace(frames[(0, 1, 2)[i % 3]], stamp_ns=i * 50_000_000) for i in range(301)]
+    tracked, candidates = track(scene.rig, shaken, keyframe_period_s=period_s)
+    assert len(candidates) == keyframes
+    assert se3.distance_m(tracked[-1].T_odom_cam) < limit_m
 
 
 def test_one_black_frame_is_bridged(small_room):

@@ -33,8 +33,11 @@ def test_the_equations_are_the_schur_complement_of_the_numerical_ones():
         cameras, moved = x[:size].reshape(3, BLOCK), points + x[size:].reshape(-1, 3)
         errors = np.stack([observe(POSES[k] @ se3.exp(-cameras[k, :6]), moved) for k in range(3)], axis=1)
         errors -= measured
-        errors[..., 2] -= (by_misalignment * cameras[:, 6:]).sum(axis=2)
+        errors[..., 2] -= (by_misalignment * cameras[:, 6:-1]).sum(axis=2)
+        offsets = exact[..., :2] - (RIG.cx, RIG.cy)
         innovations = errors[:, 1:, :2] - TRACK_CORRELATION * errors[:, :-1, :2]
+        innovations += cameras[1:, -1:] * (offsets[:, 1:] - TRACK_CORRELATION * offsets[:, :-1])
+        errors[:, 0, :2] += cameras[0, -1] * offsets[:, 0]
         errors[:, 1:, :2] = innovations / np.sqrt(1 - TRACK_CORRELATION**2)
         return (errors @ root.T).ravel()
 

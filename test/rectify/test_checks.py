@@ -34,8 +34,20 @@ def test_no_alarm_without_evidence(cave):
     left, right = cave.pair()
     noise = np.random.default_rng(0).integers(0, 30, (2, 360, 480), np.uint8)
     fence = np.tile(left[:, :16], 30)
-    for pair in (noise, noise * 0, (left // 40, right // 40), (left, noise[0]), (left, left), (fence, fence)):
+    for pair in (
+        noise,
+        noise * 0,
+        (left // 40, right // 40),
+        (left, noise[0]),
+        (left, left ^ 1),
+        (fence, fence ^ 1),
+    ):
         assert "warning" not in feed(cave.calibration, [pair] * 3).diagnostics()
+
+
+def test_the_same_image_twice_is_an_error(cave):
+    with pytest.raises(SlamError, match="identical"):
+        feed(cave.calibration, [(cave.pair()[0],) * 2] * 2)
 
 
 def test_one_odd_frame_is_forgiven(cave):

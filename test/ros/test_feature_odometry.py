@@ -152,3 +152,14 @@ def test_tf_is_followed_and_a_lens_that_points_up_is_doubted(
     assert np.allclose(pose_of(odometry[-1])[:3, 3], expected, atol=0.06)
     log = capfd.readouterr().err
     assert log.count("the lens seems to point") == bool(said) and (said or "") in log
+
+
+def test_a_finding_is_a_diagnostic_while_it_lasts(bench, flight):
+    bench.start(FeatureOdometryNode)
+    camera = bench.camera(flight.rig).connect()
+    swapped = [replace(frame, left=frame.right, right=frame.left) for frame in flight.frames[5:8]]
+    assert camera.play(flight.frames[:5] + swapped)[-1].twist.covariance[0] > 1000
+    status = bench.status(NODE, lambda values: values["findings"] == "swapped")
+    assert status["level"] == 2 and "changed places" in status["message"]
+    camera.play(flight.frames[8:35])
+    bench.status(NODE, lambda values: values["findings"] == "" and values["state"] == "tracking")

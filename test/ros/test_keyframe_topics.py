@@ -52,7 +52,11 @@ def test_values_arrive_bit_for_bit(stages, flight):
     assert not keyframes[0].constraints and keyframes[-1].constraints
     cases = [(FRAMES, (frame, ENVELOPE)) for frame in frames]
     cases += [(CANDIDATES, (candidate, rig, ENVELOPE)) for candidate in candidates]
-    cases += [(KEYFRAMES, (keyframe, some, ENVELOPE)) for keyframe in keyframes for some in (rig, flight.rig)]
+    cases += [
+        (KEYFRAMES, (dataclasses.replace(keyframe, rig=some), some, ENVELOPE))
+        for keyframe in keyframes
+        for some in (rig, flight.rig)
+    ]
     for channel, value in cases:
         parts = zip(channel.encode(*value), channel.topics.values(), strict=True)
         assert_same(

@@ -138,7 +138,7 @@ def _constraints(message: PointCloud2) -> tuple[Constraint, ...]:
 
 def _encode_candidate(candidate: KeyframeCandidate, rig: StereoRig, envelope: Envelope) -> list[Any]:
     stamped = header(candidate.stamp_ns, "")
-    state = _columns(candidate, "left", "right", "tracks", "constraints") | _columns(envelope)
+    state = _columns(candidate, "left", "right", "tracks", "constraints", "rig") | _columns(envelope)
     return [
         _records_message([state], candidate.stamp_ns),
         image_message(candidate.left, stamped),
@@ -155,13 +155,13 @@ def _decode_candidate(
     record = _records(state)[0]
     images = {"left": decode_message(left), "right": decode_message(right)}
     tables = {"tracks": table_from_message(tracks, TRACK_DTYPE), "constraints": _constraints(constraints)}
-    candidate = _built(KeyframeCandidate, record, **images, **tables)
+    candidate = _built(KeyframeCandidate, record, rig=_rig(*rig), **images, **tables)
     return candidate, _rig(*rig), _built(Envelope, record)
 
 
 def _encode_keyframe(keyframe: Keyframe, rig: StereoRig, envelope: Envelope) -> list[Any]:
     stamped = header(keyframe.stamp_ns, "")
-    state = _columns(keyframe, "image", "depth", "constraints") | _columns(envelope)
+    state = _columns(keyframe, "image", "depth", "constraints", "rig") | _columns(envelope)
     known = np.flatnonzero(keyframe.depth.inverse_depth != 0)  # a tenth of the pixels: spare the radio link
     depth = np.empty(len(known), _DEPTH_DTYPE)
     depth["v"], depth["u"] = np.divmod(known, rig.width)
@@ -190,6 +190,7 @@ def _decode_keyframe(
         image=decode_message(image),
         depth=DepthMap(inverse_depth, variance),
         constraints=_constraints(constraints),
+        rig=_rig(*rig),
     )
     return keyframe, _rig(*rig), _built(Envelope, record)
 

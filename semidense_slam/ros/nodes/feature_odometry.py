@@ -11,7 +11,7 @@ import numpy as np
 from nav_msgs.msg import Odometry
 
 from semidense_slam.config import Config
-from semidense_slam.findings import FindingLog, code_of
+from semidense_slam.findings import FindingLog
 from semidense_slam.geometry import se3
 from semidense_slam.geometry.rig import StereoRig
 from semidense_slam.io.calibration import from_camera_info
@@ -103,9 +103,11 @@ class FeatureOdometryNode(SlamNode):
         self._tf.send(envelope.in_ros_frames(frame.T_odom_cam), message.header, self._names.base_frame)
         self._frames.send(frame, envelope)
         if candidate:
-            self._sending.put(candidate, self._rig, envelope)
+            self._sending.put(candidate, self._slam.masked_rig, envelope)
         is_faulty = bool(frame.conditions & FAULTS)
-        sight = Sight(pair, self._rig, cameras.frames[0], T_base_cam, frame.misalignment, is_faulty)
+        sight = Sight(
+            pair, self._slam.masked_rig, cameras.frames[0], T_base_cam, frame.misalignment, is_faulty
+        )
         self._obstacles.offer(sight)
         self._previous = frame
         self._counts["keyframes"] += candidate is not None
@@ -126,9 +128,9 @@ class FeatureOdometryNode(SlamNode):
     def _report_findings(self, frame: TrackedFrame) -> None:
         self._findings.add(frame)
         current = {finding.condition: finding.message for finding in self._findings.current(frame.stamp_ns)}
-        self._codes = ",".join(map(code_of, current))
+        self._codes = ",".join(condition.code for condition in current)
         for condition in Condition:
-            self.report(code_of(condition), current.get(condition), condition in FAULTS, log_changes=False)
+            self.report(condition.code, current.get(condition), condition in FAULTS, log_changes=False)
 
     def _set_cameras(self, cameras: Cameras) -> None:
         # On rectified images the rectifier only checks them and brings them to 8 bits.

@@ -44,7 +44,6 @@ class KeyframeMapperNode(SlamNode):
             )
         if envelope.run_ns != self._run_ns:
             self._run_ns, self._slam, self._stopwatch = envelope.run_ns, Slam(rig, self._config), Stopwatch()
-        self._slam.set_rig(rig)
         with self._stopwatch:
             keyframe = self._slam.map_keyframe(candidate)
         envelope = replace(envelope, elapsed_ms=self._stopwatch.times_ms[-1], cpu_s=self._stopwatch.cpu_s)

@@ -45,7 +45,7 @@ class LiveMap:
         is_same_camera = self.rig and (self.rig.intrinsics, self.rig.shape) == (rig.intrinsics, rig.shape)
         if self.slam is None or not (self.last_keyframe or is_same_camera):
             self.slam = Slam(rig, self._config, self._store, self.localize)  # refuses another camera's map
-        self.slam.set_rig(rig)
+        self.slam.rig = rig
         while self._early_frames:
             self.slam.graph.add_frame(self._early_frames.popleft())
         self.slam.close_loops(keyframe)
