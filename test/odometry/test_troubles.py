@@ -11,6 +11,7 @@ from semidense_slam import Config, Slam, StereoRig
 from semidense_slam.evaluation.consistency import consistency
 from semidense_slam.geometry import se3
 from semidense_slam.odometry.odometry import Odometry
+from semidense_slam.odometry.tracker import Tracker
 from semidense_slam.simulation import spoiling
 from semidense_slam.simulation.scenes import make_scene
 from semidense_slam.simulation.spoiling import Case, replayed
@@ -162,6 +163,15 @@ def test_the_search_follows_a_wall_that_comes_nearer_than_it_reached():
     assert all(frame.tracked for frame in tracked) and step_errors_m(tracked, poses).sum() < 0.005
     depth = slam.last_keyframe.depth.inverse_depth
     assert np.count_nonzero(depth) > 20_000 and np.median(depth[depth > 0]) > 1 / 0.3
+
+
+def test_the_search_reaches_ahead_of_the_wall_before_any_match_is_lost():
+    positions = np.linspace((0, 0, -0.7), (0.05, 0, -0.3), 20)
+    frames, _ = film_wall(GRAIN, WALL_RIG, positions, 0.0012)
+    tracker = Tracker(WALL_RIG, Config().updated({"odometry.max_disparity_px": 64}))
+    for frame, (_, _, z) in zip(frames, positions, strict=True):
+        assert tracker.front.matcher.reach_px > WALL_RIG.fx * WALL_RIG.baseline_m / -z
+        tracker.track(frame)
 
 
 def test_a_scene_too_far_for_the_baseline_is_named_and_the_covariance_holds_the_error():
