@@ -77,7 +77,7 @@ class StereoRectifier:
             self.check.observe(raw, rectified)
             if self.check.warning and not known:
                 _log.warning(self.check.warning)
-        if are_identical(*raw):  # two tables would hide that from odometry
+        elif are_identical(*raw):  # now odometry's to notice, from which two tables would hide it
             return StereoFrame(frame.stamp_ns, rectified[0], rectified[0])
         if self._extrinsics:
             self._extrinsics.observe(*rectified)

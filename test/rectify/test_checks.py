@@ -50,6 +50,12 @@ def test_the_same_image_twice_is_an_error(cave):
         feed(cave.calibration, [(cave.pair()[0],) * 2] * 2)
 
 
+def test_the_same_image_twice_later_on_reaches_odometry_as_such(cave):
+    left, right = cave.pair()
+    frame = feed(cave.calibration, [(left, right)]).rectify(StereoFrame(0, left, left))
+    assert np.array_equal(frame.left, frame.right)
+
+
 def test_one_odd_frame_is_forgiven(cave):
     assert feed(cave.calibration, [cave.pair((3, 0, 0)), cave.pair()]).check.passed
 
