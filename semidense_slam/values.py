@@ -5,6 +5,7 @@ first frame: `reckoned` poses chain the tracker's steps, and `odom` poses also t
 learnt since. A keyframe is known by its stamp. Uncertainties follow the convention of `geometry.se3`.
 """
 
+import math
 from dataclasses import dataclass, field
 from enum import IntFlag, auto
 
@@ -111,6 +112,8 @@ class KeyframeCandidate:
     variance_inflation: float = 1.0  # how much less than their information the constraints are worth
     disparity_px: float = 0.0  # of the nearer features
     rig: StereoRig | None = None  # with the masks that odometry has learnt
+    gravity: Array = field(default_factory=lambda: np.zeros(3))  # as a `Keyframe` has it
+    gravity_sigma_rad: float = math.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,6 +139,8 @@ class Keyframe:
     T_reckoned_cam: Pose
     constraints: tuple[Constraint, ...]
     rig: StereoRig | None = None  # as its candidate had it
+    gravity: Array = field(default_factory=lambda: np.zeros(3))  # the unit vector down, in `cam`; 0 unknown
+    gravity_sigma_rad: float = math.inf  # most of that error is shared with the neighbouring keyframes
 
 
 @dataclass(frozen=True, eq=False)

@@ -62,6 +62,8 @@ class KeyframeMapper:
             candidate.T_reckoned_cam,
             constraints,
             self._rig,
+            candidate.gravity,
+            candidate.gravity_sigma_rad,
         )
         return self._previous
 
