@@ -10,6 +10,7 @@ import numpy as np
 from semidense_slam.arrays import Pose
 from semidense_slam.errors import SlamError
 from semidense_slam.geometry import se3
+from semidense_slam.geometry.gravity import levelled
 from semidense_slam.graph.config import GraphConfig
 from semidense_slam.graph.keyframe_graph import KeyframeGraph
 from semidense_slam.graph.occupancy import FREE, OCCUPIED, OccupancyMapper
@@ -74,12 +75,14 @@ def main(args: argparse.Namespace) -> int:
     for path in (args.out, image_path(args.out)) if write is _grid else (args.out,):
         if path.resolve() == args.map.resolve():
             raise SlamError(f"{path} is the map itself. Choose another name for the export.")
-    T_base_optical = np.eye(4) if write is _cloud and not args.mount else _mount(args.mount or _FORWARD_MOUNT)
+    is_optical = write is _cloud and not args.mount
+    T_base_optical = np.eye(4) if is_optical else _mount(args.mount or _FORWARD_MOUNT)
     config = GraphConfig(max_cloud_points=args.max_points)
     with MapFile(args.map, read_only=True) as store:
         rig = store.saved_rig()
         graph = KeyframeGraph(rig, config, close_loops=False, store=store)
-        content = write(args, graph, T_base_optical @ se3.from_parts(rig.R_optical_rect, np.zeros(3)))
+        T_base_map = T_base_optical @ se3.from_parts(rig.R_optical_rect, np.zeros(3))
+        content = write(args, graph, T_base_map if is_optical else levelled(T_base_map, graph.gravity))
     if graph.segment_count > 1:
         _log.warning(
             f"{args.map} has {graph.segment_count} segments that no loop joins. Those of separate runs have "

@@ -7,6 +7,7 @@ import numpy as np
 from semidense_slam.arrays import Array, Pose
 from semidense_slam.errors import SlamError
 from semidense_slam.geometry import se3
+from semidense_slam.graph import gravity
 from semidense_slam.graph.edges import Edge
 from semidense_slam.graph.pose_graph import PoseGraph
 from semidense_slam.values import Constraint, Keyframe, TrackedFrame, Trajectory
@@ -59,6 +60,7 @@ class Chain:
             segment=int(graph.rows["segment"][-1]) if continues else None,
             part=int(graph.rows["part"][-1]) if previous else None,
         )
+        graph.add_gravity(vertex, gravity.reading(keyframe, previous))
         self._recent = {t: v for t, v in self._recent.items() if continues and vertex - v < REFINED_KEYFRAMES}
         self._recent[keyframe.stamp_ns] = vertex
         self._keyframes += _record(keyframe, True)

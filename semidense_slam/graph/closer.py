@@ -5,7 +5,7 @@ import numpy as np
 from semidense_slam.arrays import Array
 from semidense_slam.graph.config import GraphConfig
 from semidense_slam.graph.consistency import LoopJudge
-from semidense_slam.graph.edges import Edge
+from semidense_slam.graph.edges import Edge, usual_error
 from semidense_slam.graph.loops import LoopSearch, Query
 from semidense_slam.graph.pose_graph import PoseGraph
 from semidense_slam.graph.store import Store
@@ -82,16 +82,16 @@ class LoopCloser:
         graph = self._graph
         members = {graph.rows["segment"][vertex]: vertex for vertex in sorted(self._unoptimized)}
         for member in members.values():
-            graph.optimize(member, _usual(graph.loop_errors()[1]))
+            graph.optimize(member, usual_error(graph.loop_errors()[1]))
             for _ in range(_MAX_REMOVALS):
                 loops, errors = graph.loop_errors()
                 doubted = errors * [edge.robust for edge in loops]
-                if not np.any(doubted > _OUTLIER_RATIO * _usual(errors)):
+                if not np.any(doubted > _OUTLIER_RATIO * usual_error(errors)):
                     break
                 outlier = loops[doubted.argmax()]
                 graph.cut([outlier])
                 self._balance -= 1
-                graph.optimize(outlier.target, _usual(errors))
+                graph.optimize(outlier.target, usual_error(errors))
             self._optimized = graph.size
         self._unoptimized.clear()
         self._is_urgent = False
@@ -127,8 +127,3 @@ class LoopCloser:
         if self._config.place_recognition and eligible.any():
             edges += self._search.by_appearance(query, eligible)
         return edges
-
-
-def _usual(errors: Array) -> float:
-    """Real cameras are less exact than the edges claim, by a factor that the loops themselves show."""
-    return max(float(np.median(errors)), 1.0) if len(errors) else 1.0

@@ -81,3 +81,8 @@ def edge_errors(poses: Array, edges: Sequence[Edge]) -> Array:
     twists = np.hstack([E[:, :3, 3], sine_axis / half_cosine[:, None]])
     squares = np.einsum("ni,nij,nj->n", twists, np.array([edge.information for edge in edges]), twists)
     return np.sqrt(np.maximum(squares, 0) / 6)
+
+
+def usual_error(loop_errors: Array) -> float:
+    """Real cameras are less exact than the edges claim, by a factor that the loops themselves show."""
+    return max(float(np.median(loop_errors)), 1.0) if len(loop_errors) else 1.0

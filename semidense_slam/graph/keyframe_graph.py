@@ -14,6 +14,7 @@ from semidense_slam.graph.closer import LoopCloser
 from semidense_slam.graph.cloud import MapCloud
 from semidense_slam.graph.config import GraphConfig
 from semidense_slam.graph.edges import Edge, edge_errors
+from semidense_slam.graph.levelling import Leveller
 from semidense_slam.graph.loops import Query
 from semidense_slam.graph.pixels import pixel_points, sort_pixels
 from semidense_slam.graph.pose_graph import PoseGraph
@@ -53,6 +54,7 @@ class KeyframeGraph:
         self._store = store or MemoryStore()
         self._graph = PoseGraph(self._store.load(rig), frozen=localize)
         self._chain = Chain(self._graph)
+        self._leveller = Leveller(self._graph)
         self._cloud = MapCloud(self._store)
         self._closer = None
         if close_loops or localize:
@@ -78,6 +80,7 @@ class KeyframeGraph:
         searched = time.perf_counter()
         if self._closer:
             self._closer.optimize_if_due()
+        self._leveller.level_if_due()
         self._chain.eliminate_settled(self._closer.first_unoptimized if self._closer else vertex + 1)
         optimized = time.perf_counter()
         if not self._localize:
@@ -89,7 +92,7 @@ class KeyframeGraph:
 
     def finish(self) -> None:
         """Optimise what is left, and save. More keyframes may follow."""
-        if self._closer and self._closer.optimize():
+        if any([self._closer and self._closer.optimize(), self._leveller.finish()]):
             self.revision += 1
         if not self._localize:
             self._save({})
@@ -97,6 +100,12 @@ class KeyframeGraph:
     @property
     def T_map_reckoned(self) -> Pose:
         return self._chain.T_map_reckoned
+
+    @property
+    def gravity(self) -> Array | None:
+        """The unit vector down in the frame of the `mapped_keyframes`, or None while it is unknown."""
+        part = self._mapped_part()
+        return None if part is None else self._graph.part_gravity(part)
 
     @property
     def localized(self) -> bool:
@@ -138,13 +147,7 @@ class KeyframeGraph:
     def mapped_keyframes(self) -> dict[int, Pose]:
         """The kept keyframes that share the camera's frame; if there are none, those of the largest part."""
         rows = self._graph.rows
-        kept = np.flatnonzero(rows["kept"])
-        parts = rows["part"][kept]
-        if not len(kept):
-            return {}
-        is_inside = self._chain.newest and rows["part"][-1] in parts
-        part = rows["part"][-1] if is_inside else np.bincount(parts).argmax()
-        return self._poses(kept[parts == part].tolist())
+        return self._poses(np.flatnonzero(rows["kept"] & (rows["part"] == self._mapped_part())).tolist())
 
     def keyframe_points(self, vertex: int) -> Array:
         """The cloud of one of the `mapped_keyframes`, in its camera's frame."""
@@ -153,6 +156,14 @@ class KeyframeGraph:
     def point_cloud(self, max_points: int | None = None) -> PointCloud:
         limit = self._config.max_cloud_points if max_points is None else max_points
         return self._cloud.build(self._rig, self.mapped_keyframes(), limit)
+
+    def _mapped_part(self) -> int | None:
+        rows = self._graph.rows
+        parts = rows["part"][rows["kept"]]
+        if not len(parts):
+            return None
+        is_inside = self._chain.newest and rows["part"][-1] in parts
+        return int(rows["part"][-1] if is_inside else np.bincount(parts).argmax())
 
     def _poses(self, vertices: list[int]) -> dict[int, Pose]:
         return dict(zip(vertices, self._graph.poses[vertices], strict=True))

@@ -8,15 +8,25 @@ import numpy as np
 
 from semidense_slam.arrays import Array, Pose
 from semidense_slam.geometry import se3
+from semidense_slam.graph import gravity
 from semidense_slam.graph.edges import Edge, edge_errors
 from semidense_slam.graph.optimizer import optimize
 
 # Edges tie the vertices of a `segment` together. The segments of a `part` share a frame, if only through
 # odometry that coasted. Each is named after its first vertex. `depth_m` is the median depth of the scene,
-# and a vertex that is `kept` has a view in the store.
+# and a vertex that is `kept` has a view in the store. `gravity` is a reading in its camera, or 0.
 VERTEX_DTYPE = np.dtype(
-    [("pose", "f8", (4, 4)), ("segment", "i4"), ("part", "i4"), ("depth_m", "f4"), ("kept", "?")], align=True
+    [
+        ("pose", "f8", (4, 4)),
+        ("segment", "i4"),
+        ("part", "i4"),
+        ("depth_m", "f4"),
+        ("kept", "?"),
+        ("gravity", "f8", 3),
+    ],
+    align=True,
 )
+_CERTAIN = 1e10  # the information of a frozen map's gravity
 
 Pair = tuple[int, int]
 
@@ -50,6 +60,9 @@ class PoseGraph:
         for edge in filter(None, saved.edges.values()):
             self.set_edge(edge)
         self.mark_saved()
+        self._frozen_gravity: dict[int, Array | None] = {}  # by part
+        if frozen:
+            self._frozen_gravity = {part: self.part_gravity(part) for part in np.unique(self.rows["part"])}
 
     @property
     def rows(self) -> Array:
@@ -66,7 +79,7 @@ class PoseGraph:
         if vertex == len(self._rows):
             self._rows = np.concatenate([self._rows, np.zeros(vertex // 2, VERTEX_DTYPE)])
         segment, part = (vertex if label is None else label for label in (segment, part))
-        self._rows[vertex] = (pose, segment, part, depth_m, False)
+        self._rows[vertex] = (pose, segment, part, depth_m, False, 0)
         self.size += 1
         self.neighbours[vertex] = {}
         self._changed_vertices.add(vertex)
@@ -79,6 +92,29 @@ class PoseGraph:
     def set_kept(self, vertex: int, kept: bool) -> None:
         self.rows["kept"][vertex] = kept
         self._changed_vertices.add(vertex)
+
+    def add_gravity(self, vertex: int, reading: Array) -> None:
+        self.rows["gravity"][vertex] += reading
+        self._changed_vertices.add(vertex)
+
+    def segment_gravity(self, member: int) -> Array | None:
+        """The unit vector down in the map frame, as the segment of this vertex has measured it."""
+        rows = self.rows
+        if (frozen := self._frozen_gravity_at(member)) is not None:
+            return frozen
+        inside = (rows["segment"] == rows["segment"][member]) & rows["gravity"].any(axis=1)
+        total = gravity.combined(gravity.in_map(rows[inside]))
+        return gravity.direction(total) if total.any() else None
+
+    def part_gravity(self, part: int) -> Array | None:
+        """That of the first segment that knows it. The others are turned to agree."""
+        rows = self.rows
+        known = np.flatnonzero((rows["part"] == part) & rows["gravity"].any(axis=1))
+        return self.segment_gravity(known[rows["segment"][known].argmin()]) if len(known) else None
+
+    def _frozen_gravity_at(self, member: int) -> Array | None:
+        row = self.rows[member]
+        return self._frozen_gravity.get(row["part"]) if row["segment"] < self.first_free else None
 
     def set_edge(self, edge: Edge) -> None:
         self.edges[edge.pair] = edge
@@ -150,23 +186,44 @@ class PoseGraph:
         label = "segment" if rows["part"][edge.source] == rows["part"][edge.target] else "part"
         edge = edge.towards(max(edge.pair, key=lambda vertex: rows[label][vertex]))
         T_new_old = self.poses[edge.source] @ edge.T_source_target @ se3.inverse(self.poses[edge.target])
-        moved = np.flatnonzero(rows[label] == rows[label][edge.target])
-        self.poses[moved] = se3.normalized(T_new_old) @ self.poses[moved]
+        self.move(np.flatnonzero(rows[label] == rows[label][edge.target]), T_new_old)
         for name in ("segment", "part"):
             rows[name][rows[name] == rows[name][edge.target]] = rows[name][edge.source]
-        self._changed_vertices.update(vertex for vertex in moved.tolist() if vertex in self.neighbours)
 
-    def optimize(self, member: int, usual_error: float) -> None:
-        """Optimise the segment of this vertex. Its oldest vertex stays in place."""
+    def move(self, vertices: Array, T_new_old: Pose) -> None:
+        self.poses[vertices] = se3.normalized(T_new_old) @ self.poses[vertices]
+        self._changed_vertices.update(vertex for vertex in vertices.tolist() if vertex in self.neighbours)
+
+    def optimize(self, member: int, usual_error: float, first_free: int = 0) -> None:
+        """Optimise the segment of this vertex, from `first_free` on. Its oldest vertex stays in place."""
+        first_free = max(first_free, self.first_free)
         inside = (self.rows["segment"] == self.rows["segment"][member]).tolist()
-        edges = [e for e in self.edges.values() if e.target >= self.first_free and inside[e.target]]
+        edges = [e for e in self.edges.values() if e.target >= first_free and inside[e.target]]
         vertices = sorted({vertex for edge in edges for vertex in edge.pair})
         if edges:
             poses = self.poses
-            fixed = range(max(self.first_free, vertices[0] + 1))
-            for vertex, pose in optimize({v: poses[v] for v in vertices}, edges, fixed, usual_error).items():
+            fixed = range(max(first_free, vertices[0] + 1))
+            readings = self._readings(vertices, len(fixed))
+            if readings:  # the edges keep the weights that they claim, so gravity's must be as overstated
+                factor = max(usual_error, gravity.overconfidence(edges)) ** 2
+                readings = {vertex: factor * reading for vertex, reading in readings.items()}
+            result = optimize({v: poses[v] for v in vertices}, edges, fixed, usual_error, readings)
+            for vertex, pose in result.items():
                 poses[vertex] = pose
             self._changed_vertices.update(vertices)
+
+    def _readings(self, vertices: list[int], first_free: int) -> dict[int, Array]:
+        """Gravity by vertex. The first one stands for all of its segment that stay in place."""
+        rows, first = self.rows, vertices[0]
+        has_reading = rows["gravity"].any(axis=1) & (rows["segment"] == rows["segment"][first])
+        free = {v: rows["gravity"][v] for v in vertices if v >= first_free and has_reading[v]}
+        if not free:
+            return {}
+        if (frozen := self._frozen_gravity_at(first)) is not None:
+            held = _CERTAIN * frozen
+        else:
+            held = gravity.combined(gravity.in_map(rows[:first_free][has_reading[:first_free]]))
+        return ({first: held @ self.poses[first, :3, :3]} if held.any() else {}) | free
 
     def eliminate(self, vertex: int) -> None:
         """Take a vertex out, and hand what its edges say to its neighbours.
@@ -179,6 +236,7 @@ class PoseGraph:
             self.remove_edge(edge)
         del self.neighbours[vertex]
         self._changed_vertices.add(vertex)
+        reading, self.rows["gravity"][vertex] = self.rows["gravity"][vertex].copy(), 0
         if not edges:
             return
         inward = [edge.towards(vertex) for edge in edges]
@@ -192,11 +250,16 @@ class PoseGraph:
         neighbours = [edge.source for edge in inward]
         shares = np.linalg.solve(self.poses[neighbours], self.poses[[vertex]]) * weights[:, None, None]
         self._eliminated.append((vertex, neighbours, shares))
+        if reading.any():
+            for neighbour, share in zip(
+                neighbours, shares[:, :3, :3] @ gravity.carried(reading), strict=True
+            ):
+                self.add_gravity(neighbour, share)
 
     def reduced(self) -> "PoseGraph":
         """A copy in which all vertices that are not kept are eliminated."""
         other = PoseGraph()
-        other._rows, other.size, other.first_free = self._rows, self.size, self.first_free
+        other._rows, other.size, other.first_free = self._rows.copy(), self.size, self.first_free
         other.edges = dict(self.edges)
         other.neighbours = {vertex: dict(edges) for vertex, edges in self.neighbours.items()}
         for vertex in sorted(self.neighbours.keys() - np.flatnonzero(self.rows["kept"]).tolist()):

@@ -65,11 +65,11 @@ def unpack_camera(blob: object) -> StereoRig:
 
 
 def pack_vertex(vertex: int, row: np.void) -> bytes:
-    return seal(np.array(row.item(), _VERTEX).tobytes(), vertex)
+    return seal(np.array(row.item()[:-1], _VERTEX).tobytes(), vertex)
 
 
 def unpack_vertex(vertex: int, blob: object) -> np.void:
-    return np.array([_single(blob, _VERTEX, vertex)], VERTEX_DTYPE)[0]
+    return np.array([(*_single(blob, _VERTEX, vertex), 0)], VERTEX_DTYPE)[0]
 
 
 def pack_edge(edge: Edge) -> bytes:

@@ -30,7 +30,7 @@ class Flight:
             views.append(Keyframe(frame.stamp_ns, 0, frame.left, depth, scene.poses[index], ()))
         return cls(scene, views)
 
-    def keyframes(self, indices=None, bias=0.0, biased=1000, lost_at=()):
+    def keyframes(self, indices=None, bias=0.0, biased=1000, lost_at=(), gravity=False):
         """One every 0.2 s, the first `biased` with a drift. At `lost_at` a segment begins, a metre off."""
         rng, result, segment = np.random.default_rng(0), [], 0
         indices = range(len(self.views)) if indices is None else indices
@@ -51,6 +51,8 @@ class Flight:
                 "T_reckoned_cam": pose,
                 "constraints": constraints,
             }
+            if gravity:
+                fields |= {"gravity": self.down(index), "gravity_sigma_rad": np.radians(0.1)}
             result.append(replace(self.views[index], **fields))
         return result
 
@@ -62,6 +64,17 @@ class Flight:
             graph.add_keyframe(keyframe)
         graph.finish()
         return graph
+
+    def down(self, index):
+        """In that view's camera."""
+        return -self.views[index].T_reckoned_cam[2, :3]
+
+    def tilts_deg(self, graph, indices):
+        """Of each frame against the map's gravity, or without one against the first view's."""
+        downs = (self.down(0) if graph.gravity is None else graph.gravity) @ graph.trajectory().poses[
+            :, :3, :3
+        ]
+        return np.degrees(np.linalg.norm(np.cross(downs, [self.down(index) for index in indices]), axis=1))
 
     def errors_m(self, graph, indices=None):
         """Of each frame's position, with the map's origin at the first view."""
