@@ -8,11 +8,11 @@ from reporting import DATA, publish, table
 
 from semidense_slam.config import Config
 from semidense_slam.geometry import se3
+from semidense_slam.graph.compression import scene_depth_m
 from semidense_slam.graph.loops import LoopSearch, Query
 from semidense_slam.graph.pixels import sort_pixels
 from semidense_slam.graph.pose_graph import PoseGraph
 from semidense_slam.graph.store import MemoryStore
-from semidense_slam.graph.views import View, scene_depth_m
 from semidense_slam.io.sources import open_source
 from semidense_slam.mapping.stereo import StereoMatcher
 from semidense_slam.rectify.rectifier import StereoRectifier
@@ -39,7 +39,7 @@ def recognise(folder):
         keyframe = Keyframe(
             frame.stamp_ns, 0, frame.left, stereo.match(frame.left, frame.right, dense=True), np.eye(4), ()
         )
-        query = Query(rig, graph.add_vertex(np.eye(4), scene_depth_m(keyframe.depth), None, None), keyframe)
+        query = Query(rig, graph.add_vertex(np.eye(4), scene_depth_m(keyframe), None, None), keyframe)
         T_world_optical = source.truth.poses[np.abs(source.truth.stamps_ns - frame.stamp_ns).argmin()]
         poses.append(T_world_optical @ se3.from_parts(rig.R_optical_rect, np.zeros(3)))
         stamps_ns.append(frame.stamp_ns)
@@ -48,9 +48,9 @@ def recognise(folder):
         is_revisit = any(np.all(size(motions[i]) <= (REVISIT_M, REVISIT_DEG)) for i in np.flatnonzero(old))
         edges = search.by_appearance(query, old)
         results.append((is_revisit, [size(se3.between(e.T_source_target, motions[e.source])) for e in edges]))
-        view = View.pack(frame.left, *sort_pixels(rig, keyframe, 0.0), query.features)
-        store.commit(graph.changes(), {query.vertex: view})
-        search.places.add(query.vertex, query.features)
+        views = [query.view(sort_pixels(rig, keyframe, 0.0)[0])]
+        store.commit(graph.changes(), {query.vertex: views})
+        search.remember(query.vertex, views)
     return results
 
 

@@ -21,6 +21,7 @@ COMMANDS = {
     "launch": "start a graph of ROS nodes where `ros2 launch` is not installed",
     "convert": "write a dataset folder as a ROS 2 bag",
     "export": "write a saved map as a cloud, as Nav2's map files or as an OctoMap",
+    "salvage": "save what can be read of a damaged map into a new file",
     "calibration": "show what a calibration holds, and check it on a pair of images",
     "tables": "write the look-up tables that rectify a calibration",
     "build-tf": "generate tf2_msgs for a ROS 2 that was installed with pip",

@@ -1,14 +1,16 @@
 """Loop closing: when to search, and when to optimise."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from semidense_slam.arrays import Array
 from semidense_slam.graph.config import GraphConfig
 from semidense_slam.graph.consistency import LoopJudge
 from semidense_slam.graph.edges import Edge, usual_error
 from semidense_slam.graph.loops import LoopSearch, Query
 from semidense_slam.graph.pose_graph import PoseGraph
 from semidense_slam.graph.store import Store
+from semidense_slam.graph.views import View
 
 _WINDOW = 9  # keyframes that the mapper has already tied to the newest
 _SIGHT = 1.0  # the separation at which the camera has left a keyframe
@@ -39,7 +41,7 @@ class LoopCloser:
         self._in_sight: set[int] = set()  # kept vertices that the camera has not left since
         if config.place_recognition:
             for vertex in np.flatnonzero(graph.rows["kept"]).tolist():
-                self.remember(vertex, store.features(vertex))
+                self.remember(vertex, store.views(vertex))
 
     @property
     def loop_closures(self) -> int:
@@ -53,8 +55,8 @@ class LoopCloser:
     def first_unoptimized(self) -> int:
         return min(self._unoptimized, default=self._graph.size)
 
-    def remember(self, vertex: int, features: Array) -> None:
-        self._search.places.add(vertex, features)
+    def remember(self, vertex: int, views: Sequence[View]) -> None:
+        self._search.remember(vertex, views)
         if vertex >= self._first:
             self._in_sight.add(vertex)
 

@@ -1,5 +1,7 @@
 """Features that are recognised from other viewpoints, and the pose that two keyframes' features give."""
 
+import math
+
 import cv2
 import numpy as np
 
@@ -12,6 +14,8 @@ from semidense_slam.values import DepthMap
 
 _FEATURES = 500
 _WORKING_PIXELS = 250_000  # a larger image is halved until it has no more
+_SCALE_STEP = 1.25  # between ORB's levels
+_MAX_ENLARGEMENT = 4  # in such steps
 _BORDER_PX = 16
 _MAX_RATIO = 0.85  # of the best match's distance to the second best's
 _MAX_DISTANCE_BITS = 70
@@ -29,22 +33,35 @@ def _shrinkage(shape: tuple[int, ...]) -> int:
     return factor
 
 
-def detect_features(rig: StereoRig, image: Image, depth: DepthMap) -> Array:
-    """ORB features as an array of FEATURE_DTYPE."""
-    factor = _shrinkage(image.shape)
-    height, width = rig.height // factor, rig.width // factor
+def working_focal_px(rig: StereoRig) -> float:
+    """Of the image in which that camera's features are found."""
+    return rig.fx / _shrinkage(rig.shape)
+
+
+def enlargement(rig: StereoRig, focal_px: float) -> int:
+    """The steps by which the working image must grow to show things as large as one of that focal length."""
+    return min(round(math.log(focal_px / working_focal_px(rig), _SCALE_STEP)), _MAX_ENLARGEMENT)
+
+
+def detect_features(rig: StereoRig, image: Image, depth: DepthMap, steps: int = 0) -> Array:
+    """ORB features as an array of FEATURE_DTYPE, from a working image with an `enlargement` of `steps`."""
+    factor = _shrinkage(image.shape) / _SCALE_STEP**steps
+    height, width = int(rig.height / factor), int(rig.width / factor)
     if min(height, width) <= 2 * _BORDER_PX:
         return np.zeros(0, FEATURE_DTYPE)
+    covered = np.s_[: round(height * factor), : round(width * factor)]
     small = cv2.resize(
-        image[: height * factor, : width * factor], (width, height), interpolation=cv2.INTER_AREA
+        image[covered], (width, height), interpolation=cv2.INTER_AREA if factor >= 1 else cv2.INTER_CUBIC
     )
     mask = None
     if rig.left_mask is not None:  # the mask's own outline would look the same in every place
-        mask = cv2.compare(
-            rig.left_mask[::factor, ::factor][:height, :width], np.zeros_like(small), cv2.CMP_GT
+        mask = cv2.resize(
+            (rig.left_mask[covered] != 0) * np.uint8(255), (width, height), interpolation=cv2.INTER_NEAREST
         )
         mask = cv2.erode(mask, np.ones((_BORDER_PX, _BORDER_PX), np.uint8))
-    orb = cv2.ORB.create(_FEATURES, 1.25, 4, _BORDER_PX, scoreType=cv2.ORB_FAST_SCORE, fastThreshold=12)
+    orb = cv2.ORB.create(
+        _FEATURES, _SCALE_STEP, 4, _BORDER_PX, scoreType=cv2.ORB_FAST_SCORE, fastThreshold=12
+    )
     keypoints, descriptors = orb.detectAndCompute(small, mask)
     features = np.zeros(len(keypoints), FEATURE_DTYPE)
     if keypoints:
@@ -56,8 +73,8 @@ def detect_features(rig: StereoRig, image: Image, depth: DepthMap) -> Array:
     return features
 
 
-def feature_pose(rig: StereoRig, source: Array, target: Array) -> Pose | None:
-    """T_source_target, if enough features agree on one."""
+def feature_pose(source_rig: StereoRig, source: Array, rig: StereoRig, target: Array) -> Pose | None:
+    """T_source_target, if enough features agree on one. `rig` is the target's."""
     source = source[source["inverse_depth"] > 0]
     if min(len(source), len(target)) < _MIN_INLIERS:
         return None
@@ -67,9 +84,10 @@ def feature_pose(rig: StereoRig, source: Array, target: Array) -> Pose | None:
         return None
     source, target = source[good], target[nearest[good]]
     ransac = cv2.UsacParams()  # with a fixed seed
-    ransac.threshold, ransac.maxIterations = _INLIER_PX * _shrinkage(rig.shape), 300
+    working_pixel = max(_shrinkage(rig.shape), rig.fx / working_focal_px(source_rig))
+    ransac.threshold, ransac.maxIterations = _INLIER_PX * working_pixel, 300
     found, _, rotation, translation, inliers = cv2.solvePnPRansac(
-        rig.unproject(source["u"], source["v"], source["inverse_depth"]).astype(float),
+        source_rig.unproject(source["u"], source["v"], source["inverse_depth"]).astype(float),
         np.column_stack([target["u"], target["v"]]).astype(float),
         np.array([[rig.fx, 0, rig.cx], [0, rig.fy, rig.cy], [0, 0, 1]]),
         np.zeros(4),

@@ -12,14 +12,15 @@ from semidense_slam.graph.chain import Chain
 from semidense_slam.graph.changes import outdated
 from semidense_slam.graph.closer import LoopCloser
 from semidense_slam.graph.cloud import MapCloud
+from semidense_slam.graph.compression import scene_depth_m
 from semidense_slam.graph.config import GraphConfig
 from semidense_slam.graph.edges import Edge, edge_errors
 from semidense_slam.graph.levelling import Leveller
 from semidense_slam.graph.loops import Query
-from semidense_slam.graph.pixels import pixel_points, sort_pixels
+from semidense_slam.graph.pixels import sort_pixels
 from semidense_slam.graph.pose_graph import PoseGraph
 from semidense_slam.graph.store import MemoryStore, Store
-from semidense_slam.graph.views import View, scene_depth_m
+from semidense_slam.graph.views import View, cloud_rows
 from semidense_slam.values import Keyframe, PointCloud, TrackedFrame, Trajectory
 
 _MAX_UNTIED_COPIES = 3  # keyframes kept of one place, when they do not match each other
@@ -73,7 +74,7 @@ class KeyframeGraph:
         previous = self._chain.newest
         if keyframe.rig and keyframe.rig is not self._rig:
             self._take_masks(keyframe.rig)
-        vertex = self._chain.add_keyframe(keyframe, scene_depth_m(keyframe.depth))
+        vertex = self._chain.add_keyframe(keyframe, scene_depth_m(keyframe))
         self.revision += 1
         query = Query(self._rig, vertex, keyframe)
         loops = self._closer.search(query) if self._closer else 0
@@ -151,11 +152,11 @@ class KeyframeGraph:
 
     def keyframe_points(self, vertex: int) -> Array:
         """The cloud of one of the `mapped_keyframes`, in its camera's frame."""
-        return pixel_points(self._rig, self._store.cloud(vertex))
+        return cloud_rows(self._store.views(vertex), shaded=False)[:, :3]
 
     def point_cloud(self, max_points: int | None = None) -> PointCloud:
         limit = self._config.max_cloud_points if max_points is None else max_points
-        return self._cloud.build(self._rig, self.mapped_keyframes(), limit)
+        return self._cloud.build(self.mapped_keyframes(), limit)
 
     def _mapped_part(self) -> int | None:
         rows = self._graph.rows
@@ -173,8 +174,8 @@ class KeyframeGraph:
         self._rig = rig
         if rig.left_mask is None:
             return
-        views = {vertex: self._store.view(vertex).masked(rig.left_mask) for vertex in self._recently_kept}
-        if changed := {vertex: view for vertex, view in views.items() if view}:
+        views = {vertex: self._store.views(vertex)[0].masked(rig.left_mask) for vertex in self._recently_kept}
+        if changed := {vertex: [view] for vertex, view in views.items() if view}:
             self._rewrite(changed)
 
     def _is_new(self, vertex: int) -> bool:
@@ -194,39 +195,39 @@ class KeyframeGraph:
             return False
         if self._graph.separation(kept, query.vertex) > self._config.keyframe_spacing / 4:
             return False
-        cloud, _ = self._sorted_pixels(query, previous)
-        view = outdated(self._rig, self._store.view(kept), self._graph.between(kept, query.vertex), cloud)
+        cloud = self._cloud_pixels(query, previous)
+        view = outdated(self._rig, self._store.views(kept)[0], self._graph.between(kept, query.vertex), cloud)
         if view:
-            self._rewrite({kept: view})
+            self._rewrite({kept: [view]})
         return view is not None
 
-    def _rewrite(self, views: dict[int, View]) -> None:
+    def _rewrite(self, views: dict[int, list[View]]) -> None:
         self._store.commit(self._graph.changes(), views)
         self._graph.mark_saved()
         self._cloud = MapCloud(self._store)
 
-    def _sorted_pixels(self, query: Query, previous: Keyframe | None) -> tuple[Array, Array]:
+    def _cloud_pixels(self, query: Query, previous: Keyframe | None) -> Array:
         witness = None
         if previous and previous.segment == query.keyframe.segment:
             witness = previous, self._graph.between(query.vertex - 1, query.vertex)
-        return sort_pixels(self._rig, query.keyframe, self._config.cloud_depth_sigma, witness)
+        return sort_pixels(
+            self._rig, query.keyframe, self._config.cloud_depth_sigma, witness, query.decoded[1]
+        )[0]
 
     def _keep(self, query: Query, previous: Keyframe | None) -> None:
-        vertex, keyframe = query.vertex, query.keyframe
-        cloud, rest = self._sorted_pixels(query, previous)
-        view = View.pack(keyframe.image, cloud, rest, query.features)
+        vertex, views = query.vertex, [query.view(self._cloud_pixels(query, previous))]
         self._graph.set_kept(vertex, True)
         try:
-            self._save({vertex: view})
+            self._save({vertex: views})
         except BaseException:
             self._graph.set_kept(vertex, False)
             raise
         self._last_kept = vertex
         self._recently_kept.append(vertex)
         if self._closer:
-            self._closer.remember(vertex, view.features)
+            self._closer.remember(vertex, views)
 
-    def _save(self, views: dict[int, View]) -> None:
+    def _save(self, views: dict[int, list[View]]) -> None:
         changes = self._graph.changes()
         if self._chain.newest and (changes.vertices or changes.edges):
             self._store.commit(changes, views)

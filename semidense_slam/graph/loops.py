@@ -1,24 +1,28 @@
 """The search for constraints: by distance, as in the paper, and by appearance."""
 
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from semidense_slam.arrays import Array, Pose
+from semidense_slam.arrays import Array, Image, Pose
 from semidense_slam.geometry import se3
 from semidense_slam.geometry.rig import StereoRig
+from semidense_slam.geometry.rig import View as Camera
+from semidense_slam.graph.compression import ReceivedKeyframe, compress, decode_image
 from semidense_slam.graph.config import GraphConfig
 from semidense_slam.graph.edges import Edge
-from semidense_slam.graph.features import detect_features, feature_pose
+from semidense_slam.graph.features import detect_features, enlargement, feature_pose, working_focal_px
 from semidense_slam.graph.pixels import PIXEL_DTYPE, depth_map
 from semidense_slam.graph.places import PlaceIndex, nearest_two
 from semidense_slam.graph.pose_graph import PoseGraph
 from semidense_slam.graph.store import Store
-from semidense_slam.graph.views import FEATURE_DTYPE
+from semidense_slam.graph.views import FEATURE_DTYPE, View, cloud_bits
 from semidense_slam.mapping.alignment import Alignment, align
 from semidense_slam.mapping.pyramid import Level, Pyramid, build_pyramid
-from semidense_slam.values import Keyframe
+from semidense_slam.values import DepthMap, Keyframe
 
 _PLACES_TRIED = 3
 _MIN_VOTES = 3.0
@@ -37,18 +41,36 @@ _CACHED_PYRAMIDS = 2
 
 
 class Query:
-    """The newest keyframe, with what the search derives from it when needed."""
+    """The newest keyframe as the map would keep it, with what the search derives from that when needed."""
 
     def __init__(self, rig: StereoRig, vertex: int, keyframe: Keyframe) -> None:
         self.rig, self.vertex, self.keyframe = rig, vertex, keyframe
+        self._features: dict[int, Array] = {}
+
+    @cached_property
+    def _compressed(self) -> tuple[bytes, bytes, DepthMap]:
+        return compress(self.rig, self.keyframe)
+
+    @cached_property
+    def decoded(self) -> tuple[Image, DepthMap]:
+        if isinstance(self.keyframe, ReceivedKeyframe):
+            return self.keyframe.image, self.keyframe.depth
+        jpeg, _, depth = self._compressed
+        return decode_image(self.rig, jpeg), depth
 
     @cached_property
     def pyramid(self) -> Pyramid:
-        return build_pyramid(self.rig, self.keyframe.image, self.keyframe.depth)
+        return build_pyramid(self.rig, *self.decoded)
 
-    @cached_property
-    def features(self) -> Array:
-        return detect_features(self.rig, self.keyframe.image, self.keyframe.depth)
+    def features(self, steps: int = 0) -> Array:
+        if steps not in self._features:
+            self._features[steps] = detect_features(self.rig, *self.decoded, steps)
+        return self._features[steps]
+
+    def view(self, cloud: Array) -> View:
+        """`cloud` lists the pixels that are good enough for it."""
+        jpeg, coded_depth, depth = self._compressed
+        return View(Camera(self.rig), jpeg, coded_depth, cloud_bits(depth, cloud), self.features())
 
 
 class LoopSearch:
@@ -56,12 +78,18 @@ class LoopSearch:
 
     def __init__(self, graph: PoseGraph, store: Store, config: GraphConfig) -> None:
         self._graph, self._store, self._config = graph, store, config
-        self._pyramids: dict[int, Pyramid] = {}
-        self.places = PlaceIndex()
+        self._pyramids: dict[tuple[int, int], Pyramid] = {}  # by vertex and view
+        self._places = PlaceIndex()
+        self._by_focal: dict[float, list[int]] = defaultdict(list)  # vertices by `working_focal_px`
         nothing = np.zeros(0, FEATURE_DTYPE)  # load the kernels now, not at the first loop
-        self.places.query(nothing, np.zeros(0, bool))
+        self._places.query(nothing, np.zeros(0, bool))
         nearest_two(nothing, nothing)
         depth_map((1, 1), np.zeros(0, PIXEL_DTYPE))
+
+    def remember(self, vertex: int, views: Sequence[View]) -> None:
+        for view in views:
+            self._places.add(vertex, view.features)
+            self._by_focal[working_focal_px(view.camera.stereo)].append(vertex)
 
     def nearest(self, vertex: int, eligible: Array) -> list[int]:
         graph, config = self._graph, self._config
@@ -83,7 +111,7 @@ class LoopSearch:
     def by_appearance(self, query: Query, eligible: Array) -> list[Edge]:
         """One loop for each place that looks and measures like the query. More than one is ambiguous."""
         graph = self._graph
-        votes, _ = self.places.query(query.features, eligible)
+        votes = self._votes(query, eligible)
         likely = np.flatnonzero(votes >= max(_MIN_VOTES, votes.max() / 2))
         edges: list[Edge] = []
         for rank, other in enumerate(
@@ -94,22 +122,45 @@ class LoopSearch:
                 continue
             if any(graph.separation(other, edge.source) < 1 for edge in edges):
                 continue
-            prior = feature_pose(query.rig, self._store.features(other), query.features)
-            if (
-                prior is not None
-                and se3.distance_m(prior) <= _MAX_PLACE_DISTANCE * graph.rows["depth_m"][query.vertex]
-                and prior[2, 2] >= np.cos(_MAX_PLACE_ANGLE_RAD)
-                and (edge := self._measure(other, query, prior, _FEATURE_START_LEVEL))
-            ):
+            if edge := self._recognise(other, query):
                 edges.append(edge)
         return edges
 
+    def _votes(self, query: Query, eligible: Array) -> Array:
+        """Keyframes of another camera are asked with features of their own scale."""
+        groups: dict[int, Array] = defaultdict(lambda: np.zeros_like(eligible))
+        for focal_px, vertices in self._by_focal.items():
+            groups[enlargement(query.rig, focal_px)][vertices] = eligible[vertices]
+        votes = [
+            self._places.query(query.features(steps), group)[0]
+            for steps, group in groups.items()
+            if group.any()
+        ]
+        return np.max([np.zeros(len(eligible)), *votes], axis=0)
+
+    def _recognise(self, other: int, query: Query) -> Edge | None:
+        depth_m = self._graph.rows["depth_m"][query.vertex]
+        for view in self._store.views(other):
+            rig = view.camera.stereo
+            features = query.features(enlargement(query.rig, working_focal_px(rig)))
+            prior = feature_pose(rig, view.features, query.rig, features)
+            if (
+                prior is not None
+                and se3.distance_m(prior) <= _MAX_PLACE_DISTANCE * depth_m
+                and prior[2, 2] >= np.cos(_MAX_PLACE_ANGLE_RAD)
+            ):
+                return self._measure(other, query, view.camera.T_body_cam @ prior, _FEATURE_START_LEVEL)
+        return None
+
     def _measure(self, other: int, query: Query, T_other_query: Pose, level: int | None) -> Edge | None:
-        """Align there and back; the loop is the mean, if the two agree."""
-        pyramid = self._pyramid(query.rig, other)
-        there = _aligned(pyramid, query.pyramid, T_other_query, level)
+        """Align there and back with the view that looks most nearly the same way; the loop is the mean."""
+        views = self._store.views(other)
+        number = int(np.argmax([view.camera.T_body_cam[:3, 2] @ T_other_query[:3, 2] for view in views]))
+        T_other_cam = views[number].camera.T_body_cam
+        saved, own = self._pyramid(query.rig, (other, number), views[number]), query.pyramid
+        there = _aligned(saved, own, se3.between(T_other_cam, T_other_query), level)
         # From a coarse level again, so that it leaves a false minimum that the first may have found.
-        back = there and _aligned(query.pyramid, pyramid, se3.inverse(there.T_source_target), level)
+        back = there and _aligned(own, saved, se3.inverse(there.T_source_target), level)
         if not (there and back):
             return None
         forward = Edge(other, query.vertex, there.T_source_target, there.information, True, True)
@@ -120,11 +171,15 @@ class LoopSearch:
             return None
         # Against rendered truth, the sum of both then overstates its error as much as the mapper's edges do.
         doubt = max(there.error, back.error, 1) * max(disagreement / _USUAL_DISAGREEMENT, 1)
-        return forward.fused(backward).weighted(doubt**-2)
+        edge = forward.fused(backward).weighted(doubt**-2)
+        return replace(edge, T_source_target=T_other_cam @ edge.T_source_target)
 
-    def _pyramid(self, rig: StereoRig, vertex: int) -> Pyramid:
-        pyramid = self._pyramids.pop(vertex, None) or build_pyramid(rig, *self._store.view(vertex).unpack())
-        self._pyramids = dict([*self._pyramids.items(), (vertex, pyramid)][-_CACHED_PYRAMIDS:])
+    def _pyramid(self, rig: StereoRig, key: tuple[int, int], view: View) -> Pyramid:
+        """The present `rig` lends its masks to a view of the same camera."""
+        own = view.camera.stereo
+        rig = rig if (rig.intrinsics, rig.shape) == (own.intrinsics, own.shape) else own
+        pyramid = self._pyramids.pop(key, None) or build_pyramid(rig, *view.unpack())
+        self._pyramids = dict([*self._pyramids.items(), (key, pyramid)][-_CACHED_PYRAMIDS:])
         return pyramid
 
 

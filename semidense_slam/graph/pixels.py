@@ -15,8 +15,8 @@ PIXEL_DTYPE = np.dtype(
 
 _WORDS = PIXEL_DTYPE.itemsize // 2  # kernels see a pixel as so many uint16
 
-MAX_PIXELS = 100_000  # of a keyframe, which bounds its size on disk
-_MAX_VARIANCE_PX2 = 0.5  # of the disparity; more means that it was interpolated
+MAX_PIXELS = 100_000  # that a view offers to the cloud
+MAX_VARIANCE_PX2 = 0.5  # of the disparity; more means that it was interpolated
 _SURFACE_STEP = 0.02  # relative difference in depth between neighbours on one surface
 _MIN_NEIGHBOURS = 3  # of eight
 _WITNESS_TOLERANCE = 0.015  # relative difference in depth
@@ -24,20 +24,24 @@ _HALF_RANGE = 6.2e-5, 6.5e4  # of normal half floats
 
 
 def sort_pixels(
-    rig: StereoRig, keyframe: Keyframe, max_sigma: float, witness: tuple[Keyframe, Pose] | None = None
+    rig: StereoRig,
+    keyframe: Keyframe,
+    max_sigma: float,
+    witness: tuple[Keyframe, Pose] | None = None,
+    among: DepthMap | None = None,
 ) -> tuple[Array, Array]:
     """The pixels for the cloud, and the other pixels with a depth, as arrays of PIXEL_DTYPE.
 
     A cloud pixel has a relative depth error under `max_sigma`, and neighbours on its surface. The `witness`,
     an earlier keyframe and T_witness_cam, must have seen it in the same place unless it looked elsewhere.
-    That takes out mismatches, and things that move.
+    That takes out mismatches, and things that move. Only pixels that have a depth in `among` are sorted.
     """
     depth = keyframe.depth
     other, T_other_cam = witness or (keyframe, np.eye(4))
     gain = float(other.image[::8, ::8].mean() + 1) / float(keyframe.image[::8, ::8].mean() + 1)
-    index = thinned(np.flatnonzero(depth.variance > 0), MAX_PIXELS)
+    index = thinned(np.flatnonzero((among or depth).variance > 0), MAX_PIXELS)
     rows = np.empty((len(index), _WORDS), np.uint16)
-    limits = max_sigma**2, _MAX_VARIANCE_PX2 / rig.focal_baseline**2
+    limits = max_sigma**2, MAX_VARIANCE_PX2 / rig.focal_baseline**2
     seen = other.image, other.depth.inverse_depth, T_other_cam, gain
     count = _sort(
         index, keyframe.image, depth.inverse_depth, depth.variance, rig.intrinsics, limits, *seen, rows
@@ -58,7 +62,7 @@ def thinned(values: Array, count: int) -> Array:
     """At most `count` of them, evenly spread."""
     if len(values) <= count:
         return values
-    return values.take(np.linspace(0, len(values), count, endpoint=False, dtype=np.intp))
+    return values.take(np.linspace(0, len(values), count, endpoint=False, dtype=np.intp), axis=0)
 
 
 def pixel_points(rig: StereoRig, pixels: Array) -> Array:

@@ -4,27 +4,26 @@ import ctypes
 import gc
 import os
 import sqlite3
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
+from types import ModuleType
 
 import numpy as np
 
-from semidense_slam.arrays import Array
+from semidense_slam.arrays import Pose
 from semidense_slam.errors import SlamError
+from semidense_slam.geometry import se3
 from semidense_slam.geometry.rig import StereoRig
-from semidense_slam.graph.pixels import PIXEL_DTYPE
+from semidense_slam.geometry.rig import View as Camera
 from semidense_slam.graph.pose_graph import GraphChanges
-from semidense_slam.graph.views import FEATURE_DTYPE, View
+from semidense_slam.graph.views import View
 from semidense_slam.io import atomic
+from semidense_slam.io import map_format1 as format1
 from semidense_slam.io import map_records as records
 from semidense_slam.io.map_records import DamageError
 
-MAX_VERTEX = 10_000_000  # three weeks of five keyframes a second
-
-_VIEW_COLUMNS = {"features": FEATURE_DTYPE, "cloud": PIXEL_DTYPE, "rest": PIXEL_DTYPE, "jpeg": np.dtype("u1")}
-_MAX_PIXEL_SHIFT = 1.0  # between the map's camera and the present one, anywhere in the image
-_MAX_BASELINE_CHANGE = 0.02
+_FORMATS = {1: format1, records.FORMAT_VERSION: records}
 _BUSY_SECONDS = 2.0
 
 
@@ -33,7 +32,8 @@ class MapFile:
 
     def __init__(self, path: Path | str | None, read_only: bool = False) -> None:
         self.path = Path(path) if path else None
-        self._rig: StereoRig | None = None  # of the map, once it has one
+        self._rig: StereoRig | None = None  # of the run that has loaded the map
+        self._cameras: dict[int, Camera] = {}
         self._read_only = read_only
         self._data_version = 0
         if read_only and not (self.path and self.path.exists()):
@@ -65,67 +65,68 @@ class MapFile:
         self._database.close()
 
     def saved_rig(self) -> StereoRig:
-        if self._rig is None:
+        """The camera of the map's first run."""
+        if not self._cameras:
             raise SlamError(f"{self._name} holds no keyframes. Build the map first.")
-        return self._rig
+        return self._cameras[0].stereo
 
     def load(self, rig: StereoRig) -> GraphChanges:
-        if self._rig and not _same_camera(self._rig, rig):
-            raise SlamError(
-                f"{self._name} was made with another camera: {_describe(self._rig)}, where this one is "
-                f"{_describe(rig)}. Use the map's calibration and rectification, or start a new map."
-            )
-        self._rig = self.saved_rig() if self._read_only else self._rig or rig
+        """A file of an older format is brought up to date, unless it is only read."""
+        if self._read_only:
+            self.saved_rig()
         with self._transaction("BEGIN") as database:
-            self._data_version = self._pragma("data_version")
+            self._data_version, layout = self._pragma("data_version"), self._layout()
+            self._read_cameras()
             rows = database.execute("SELECT * FROM vertices ORDER BY id")
-            vertices = {row[0]: records.unpack_vertex(*row) for row in rows}
+            vertices = {row[0]: layout.unpack_vertex(*row) for row in rows}
             rows = database.execute("SELECT * FROM edges ORDER BY source, target")
-            edges = {row[:2]: records.unpack_edge(*row) for row in rows}
-            views = [vertex for (vertex,) in database.execute("SELECT id FROM views ORDER BY id")]
+            edges = {row[:2]: layout.unpack_edge(*row) for row in rows}
+            kept = [vertex for (vertex,) in database.execute(layout.SELECT_KEPT)]
             if (
-                views != [vertex for vertex, row in vertices.items() if row["kept"]]
-                or not all(0 <= vertex <= MAX_VERTEX for vertex in vertices)
+                kept != [vertex for vertex, row in vertices.items() if row["kept"]]
+                or not all(0 <= vertex <= records.MAX_VERTEX for vertex in vertices)
                 or not all(
                     older in vertices and newer in vertices and older < newer for older, newer in edges
                 )
             ):
                 raise DamageError("its tables do not fit each other")
-        for vertex in views:  # find damage now, before anything is written and not in flight
-            self.view(vertex)
-        return GraphChanges(vertices, edges)
+        for vertex in kept:  # find damage now, before anything is written and not in flight
+            self.views(vertex)
+        if layout is format1 and not self._read_only:
+            with self._writing() as database:
+                format1.migrate(database, self._cameras)
+        self._rig = rig
+        T_run_file = self._T_run_file()
+        return GraphChanges({vertex: _turned(row, T_run_file) for vertex, row in vertices.items()}, edges)
 
-    def commit(self, changes: GraphChanges, views: Mapping[int, View]) -> None:
+    def commit(self, changes: GraphChanges, views: Mapping[int, Sequence[View]]) -> None:
         assert self._rig, "load comes first"
-        with self._transaction("BEGIN IMMEDIATE") as database:
-            if self._pragma("data_version") != self._data_version:
-                raise SlamError(f"Another program has changed {self._name}. Give each run a map of its own.")
-            database.execute("INSERT OR IGNORE INTO camera VALUES (0, ?)", (records.pack_camera(self._rig),))
+        T_file_run = self._T_run_file().T
+        with self._writing() as database:
+            if is_new := not self._cameras:
+                records.write_camera(database, Camera(self._rig))
             for vertex, row in changes.vertices.items():
                 if row is None:
                     database.execute("DELETE FROM vertices WHERE id = ?", (vertex,))
                 else:
-                    record = records.pack_vertex(vertex, row)
+                    record = records.pack_vertex(vertex, _turned(row, T_file_run))
                     database.execute("REPLACE INTO vertices VALUES (?, ?)", (vertex, record))
             for pair, edge in changes.edges.items():
                 if edge is None:
                     database.execute("DELETE FROM edges WHERE source = ? AND target = ?", pair)
                 else:
                     database.execute("REPLACE INTO edges VALUES (?, ?, ?)", (*pair, records.pack_edge(edge)))
-            for vertex, view in views.items():
-                parts = view.features.tobytes(), view.cloud.tobytes(), view.rest.tobytes(), view.jpeg
-                blobs = [records.seal(part, vertex) for part in parts]
-                database.execute("REPLACE INTO views VALUES (?, ?, ?, ?, ?)", (vertex, *blobs))
+            for vertex, own in views.items():
+                records.write_views(database, vertex, own)
+        if views or is_new:
+            with self._explained():
+                self._read_cameras()
 
-    def view(self, vertex: int) -> View:
-        features, cloud, rest, jpeg = self._read(vertex, *_VIEW_COLUMNS)
-        return View(jpeg.tobytes(), cloud, rest, features)
-
-    def cloud(self, vertex: int) -> Array:
-        return self._read(vertex, "cloud")[0]
-
-    def features(self, vertex: int) -> Array:
-        return self._read(vertex, "features")[0]
+    def views(self, vertex: int) -> Sequence[View]:
+        with self._transaction("BEGIN") as database:
+            if not (views := self._layout().read_views(database, vertex, self._cameras)):
+                raise DamageError("a keyframe is missing")
+        return views
 
     def save_as(self, path: Path | str) -> None:
         """Copy the map to a file, all or nothing. The map's own file is always up to date."""
@@ -145,7 +146,8 @@ class MapFile:
         database = self._database
         database.execute("PRAGMA trusted_schema = OFF")
         database.execute(f"PRAGMA query_only = {self._read_only}")
-        database.execute("PRAGMA page_size = 16384")  # of a new file
+        database.execute(f"PRAGMA page_size = {records.PAGE_BYTES}")  # of a new file
+        database.execute("PRAGMA secure_delete = ON")  # leaves no outdated record for `salvage` to find
         schema = {sql for (sql,) in database.execute("SELECT sql FROM sqlite_master") if sql}
         if schema or self._pragma("application_id") or (self.path and self.path.stat().st_size):
             self._check(schema)
@@ -166,25 +168,45 @@ class MapFile:
             )
         # The exact schema rules out triggers and views, through which a file could run SQL.
         if (
-            schema != set(records.SCHEMA)
+            schema != set(self._layout().SCHEMA)
             or self._database.execute("PRAGMA quick_check").fetchone()[0] != "ok"
         ):
             raise DamageError("its tables are not those of a map")
-        for (blob,) in self._database.execute("SELECT record FROM camera"):
-            self._rig = records.unpack_camera(blob)
-        if not self._rig and self._database.execute("SELECT 1 FROM vertices").fetchone():
+        self._read_cameras()
+        if 0 not in self._cameras and (
+            self._cameras or self._database.execute("SELECT 1 FROM vertices").fetchone()
+        ):
             raise DamageError("its camera is missing")
+
+    def _layout(self) -> ModuleType:
+        """Asked anew each time, since a writer may bring the file up to date under a reader."""
+        if (version := self._pragma("user_version")) not in _FORMATS:
+            raise DamageError(f"there is no map format {version}")
+        return _FORMATS[version]
+
+    def _read_cameras(self) -> None:
+        layout = self._layout()
+        for number, blob in self._database.execute(layout.SELECT_CAMERAS).fetchall():
+            if number not in self._cameras:
+                self._cameras[number] = layout.unpack_camera(number, blob)
+
+    def _T_run_file(self) -> Pose:
+        """Each calibration rectifies the first camera in its own way, but its optical frame stays."""
+        assert self._rig
+        present, saved = self._rig.R_optical_rect, self.saved_rig().R_optical_rect if self._cameras else None
+        if saved is None or np.array_equal(present, saved):
+            return np.eye(4)
+        return se3.from_parts(present.T @ saved, np.zeros(3))
 
     def _pragma(self, name: str) -> int:
         return self._database.execute(f"PRAGMA {name}").fetchone()[0]
 
-    def _read(self, vertex: int, *columns: str) -> list[Array]:
-        with self._explained():
-            query = f"SELECT {', '.join(columns)} FROM views WHERE id = ?"
-            row = self._database.execute(query, (vertex,)).fetchone()
-            if row is None:
-                raise DamageError("a keyframe is missing")
-            return [records.unseal(b, _VIEW_COLUMNS[c], vertex) for c, b in zip(columns, row, strict=True)]
+    @contextmanager
+    def _writing(self) -> Iterator[sqlite3.Connection]:
+        with self._transaction("BEGIN IMMEDIATE") as database:
+            if self._pragma("data_version") != self._data_version:
+                raise SlamError(f"Another program has changed {self._name}. Give each run a map of its own.")
+            yield database
 
     @contextmanager
     def _transaction(self, begin: str) -> Iterator[sqlite3.Connection]:
@@ -206,7 +228,10 @@ class MapFile:
                     "disk, and check the file's rights."
                 )
             else:
-                message = f"{name} is damaged or not a map: {cause}. Use a backup, or start a new map."
+                message = (
+                    f"{name} is damaged or not a map: {cause}. Use a backup, or save what is left with "
+                    "'semidense-slam salvage MAP --out NEW'."
+                )
             raise SlamError(message) from None
 
 
@@ -217,18 +242,7 @@ def release_memory() -> None:
         ctypes.CDLL("libc.so.6").malloc_trim(0)
 
 
-def _same_camera(first: StereoRig, second: StereoRig) -> bool:
-    corners = np.array([[0.0, 0.0], [first.width, first.height]])
-    shift = second.project(first.unproject(corners[:, 0], corners[:, 1], np.ones(2))) - corners
-    return (
-        first.shape == second.shape
-        and np.abs(shift).max() <= _MAX_PIXEL_SHIFT
-        and abs(second.baseline_m / first.baseline_m - 1) <= _MAX_BASELINE_CHANGE
-    )
-
-
-def _describe(rig: StereoRig) -> str:
-    return (
-        f"{rig.width}×{rig.height} with focal length {rig.fx:.1f} px, centre ({rig.cx:.1f}, {rig.cy:.1f}) "
-        f"and baseline {rig.baseline_m:.3f} m"
-    )
+def _turned(row: np.void, T_new_old: Pose) -> np.void:
+    row = row.copy()
+    row["pose"] = T_new_old @ row["pose"]
+    return row

@@ -57,7 +57,8 @@ class Flight:
         return result
 
     def fly(self, keyframes, close_loops=True, store=None, localize=False, **tuning):
-        graph = KeyframeGraph(self.scene.rig, GraphConfig(**tuning), close_loops, store, localize)
+        rig = (keyframes and keyframes[0].rig) or self.scene.rig
+        graph = KeyframeGraph(rig, GraphConfig(**tuning), close_loops, store, localize)
         for keyframe in keyframes:
             pose, segment = keyframe.T_reckoned_cam, keyframe.segment
             graph.add_frame(TrackedFrame(keyframe.stamp_ns, pose, np.eye(6), True, segment, 100))

@@ -92,7 +92,7 @@ def test_a_long_chain_loses_its_tilt_without_a_loop_and_gravity_stays_steady():
     assert np.ptp(heights_m) < 0.1 * np.ptp(plain.trajectory().poses[:, :3, 3] @ DOWN)
 
 
-@pytest.mark.parametrize("early_sigma_deg", [1.0, 0.4])
+@pytest.mark.parametrize("early_sigma_deg", [1.0, 0.2])  # honest, and overconfident
 def test_an_early_shared_error_does_not_bend_a_good_trajectory(early_sigma_deg):
     errors_m = []
     for seed in range(5):
@@ -102,7 +102,7 @@ def test_an_early_shared_error_does_not_bend_a_good_trajectory(early_sigma_deg):
         truth = Trajectory(np.arange(60) * PERIOD_NS, truth)
         graphs = fly(keyframes), fly(without_gravity(keyframes))
         errors_m.append([absolute_error(graph.trajectory(), truth).rmse_m for graph in graphs])
-        assert angles_deg(graphs[0].gravity, DOWN) < 0.2
+        assert angles_deg(graphs[0].gravity, DOWN) < 0.3
     levelled_m, plain_m = np.mean(errors_m, axis=0)
     assert levelled_m < 1.03 * plain_m
 

@@ -5,7 +5,6 @@ import signal
 import sqlite3
 import time
 from contextlib import closing, contextmanager
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -31,8 +30,8 @@ def keyframe(index):
     return Keyframe(index, 0, image, depth, se3.exp(index * step), (constraint,))
 
 
-def graph_of(store, count=0, rig=RIG):
-    graph = KeyframeGraph(rig, GraphConfig(), False, store)
+def graph_of(store, count=0):
+    graph = KeyframeGraph(RIG, GraphConfig(), False, store)
     for index in range(count):
         graph.add_keyframe(keyframe(index))
     return graph
@@ -51,12 +50,12 @@ def saved(tmp_path):
     return path
 
 
-def refused(path, match, rig=RIG):
+def refused(path, match):
     """For reading and for writing, with the file's name, and without a change to it."""
     before = path.read_bytes()
     for read_only in (True, False):
         with pytest.raises(SlamError, match=match) as error, MapFile(path, read_only) as store:
-            graph_of(store, rig=rig)
+            graph_of(store)
         assert str(path) in str(error.value) and path.read_bytes() == before
 
 
@@ -126,7 +125,7 @@ def test_a_full_disk_is_reported_and_the_run_and_the_map_live_on(saved, tmp_path
                 with pytest.raises(SlamError, match="Make room"):
                     graph.add_keyframe(keyframe(index))
             assert saved_count(saved) == 5
-        with file_size_limit(50_000), pytest.raises(SlamError, match=r"copy\.map.*Make room"):
+        with file_size_limit(20_000), pytest.raises(SlamError, match=r"copy\.map.*Make room"):
             store.save_as(tmp_path / "copy.map")
         graph.add_keyframe(keyframe(4))
         np.testing.assert_allclose(graph.vertices()[8], keyframe(4).T_reckoned_cam, atol=1e-9)
@@ -157,23 +156,20 @@ def test_a_file_cut_short_is_refused(saved, size):
 @pytest.mark.parametrize(
     ("statement", "match"),
     [
-        ("PRAGMA user_version = 2", "newer.*Upgrade"),
+        ("PRAGMA user_version = 3", "newer.*Upgrade"),
+        ("PRAGMA user_version = 1", "damaged"),
+        ("PRAGMA user_version = 0", "damaged"),
         ("PRAGMA application_id = 7", "not a map"),
         ("CREATE TRIGGER t AFTER INSERT ON views BEGIN DELETE FROM edges; END", "damaged"),
         ("DELETE FROM vertices WHERE id = 2", "damaged"),
-        ("DELETE FROM camera", "damaged"),
+        ("DELETE FROM cameras", "damaged"),
         ("UPDATE edges SET record = 'text'", "damaged"),
-        ("UPDATE views SET jpeg = (SELECT jpeg FROM views WHERE id = 0)", "checksum"),
+        ("UPDATE views SET jpeg = (SELECT jpeg FROM views WHERE vertex = 0)", "checksum"),
     ],
 )
 def test_a_changed_file_is_refused(saved, statement, match):
     execute(saved, statement)
     refused(saved, match)
-
-
-@pytest.mark.parametrize("change", [{"width": 98}, {"fx": 110}, {"cy": 36}, {"baseline_m": 0.25}])
-def test_another_cameras_map_is_refused(saved, change):
-    refused(saved, "another camera", replace(RIG, **change))
 
 
 def test_a_second_writer_is_stopped(saved):

@@ -6,11 +6,19 @@ from rclpy.serialization import deserialize_message, serialize_message
 
 from semidense_slam import Config
 from semidense_slam.geometry import se3
+from semidense_slam.graph.compression import ReceivedKeyframe, compress, decompress, scene_depth_m
+from semidense_slam.graph.loops import Query
 from semidense_slam.mapping.mapper import KeyframeMapper
 from semidense_slam.odometry.odometry import Odometry
 from semidense_slam.ros.links.channels import Receiver
 from semidense_slam.ros.messages import standard
-from semidense_slam.ros.messages.keyframe_topics import CANDIDATES, FRAMES, KEYFRAMES, Envelope
+from semidense_slam.ros.messages.keyframe_topics import (
+    CANDIDATES,
+    FRAMES,
+    KEYFRAMES,
+    UNCOMPRESSED_KEYFRAMES,
+    Envelope,
+)
 from semidense_slam.ros.node import SlamNode
 
 ENVELOPE = Envelope(1_797_730_185_849_492_584, 7, 3, se3.exp(np.arange(6) / 7), 1 / 3, 2 / 3)
@@ -35,6 +43,18 @@ def assert_same(received, sent):
         assert received == sent
 
 
+def sent(channel, *value):
+    parts = zip(channel.encode(*value), channel.topics.values(), strict=True)
+    return channel.decode(*(deserialize_message(serialize_message(m), kind) for m, kind in parts))
+
+
+def as_received(keyframe, rig):
+    jpeg, coded_depth, _ = compress(rig, keyframe)
+    image, depth = decompress(rig, jpeg, coded_depth)
+    fields = vars(keyframe) | {"image": image, "depth": depth, "rig": rig}
+    return ReceivedKeyframe(**fields, jpeg=jpeg, coded_depth=coded_depth, depth_m=scene_depth_m(keyframe))
+
+
 @pytest.fixture(scope="module")
 def stages(flight):
     mask = np.full(flight.rig.shape, 255, np.uint8)
@@ -53,15 +73,32 @@ def test_values_arrive_bit_for_bit(stages, flight):
     cases = [(FRAMES, (frame, ENVELOPE)) for frame in frames]
     cases += [(CANDIDATES, (candidate, rig, ENVELOPE)) for candidate in candidates]
     cases += [
-        (KEYFRAMES, (dataclasses.replace(keyframe, rig=some), some, ENVELOPE))
+        (KEYFRAMES, (as_received(keyframe, some), some, ENVELOPE))
         for keyframe in keyframes
         for some in (rig, flight.rig)
     ]
     for channel, value in cases:
-        parts = zip(channel.encode(*value), channel.topics.values(), strict=True)
-        assert_same(
-            channel.decode(*(deserialize_message(serialize_message(m), kind) for m, kind in parts)), value
-        )
+        assert_same(sent(channel, *value), value)
+
+
+def test_a_ground_station_searches_with_what_the_vehicle_would_have(stages):
+    rig, _, _, keyframes = stages
+    for keyframe in keyframes:
+        received = sent(KEYFRAMES, keyframe, rig, ENVELOPE)[0]
+        assert_same(received, as_received(keyframe, rig))
+        assert_same(Query(rig, 0, received).decoded, Query(rig, 0, keyframe).decoded)
+        assert scene_depth_m(received) == scene_depth_m(keyframe)
+
+
+def test_other_programs_get_the_image_and_depth_without_loss(stages):
+    keyframe = stages[3][-1]
+    image, depth = UNCOMPRESSED_KEYFRAMES.encode(keyframe)
+    pixels = standard.table_from_message(depth)
+    assert bytes(image.data) == keyframe.image.tobytes() and len(pixels) == np.count_nonzero(
+        keyframe.depth.variance
+    )
+    for name, values in vars(keyframe.depth).items():
+        np.testing.assert_array_equal(pixels[name], values[pixels["v"], pixels["u"]])
 
 
 def test_a_table_of_another_version_is_refused():
@@ -89,4 +126,4 @@ def test_parts_are_joined_by_stamp_and_a_missing_one_costs_only_its_keyframe(ben
             if (number, part) != (1, 2):
                 publisher.publish(parts[part])
     wait_until(lambda: len(received) == 2)
-    assert_same(tuple(received), (keyframes[0], keyframes[2]))
+    assert_same(tuple(received), (as_received(keyframes[0], rig), as_received(keyframes[2], rig)))

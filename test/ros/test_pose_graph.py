@@ -235,21 +235,16 @@ def test_save_reset_load_and_localize(flown, flight, tmp_path, pose_of):
     assert file.read_bytes() == saved
 
 
-def test_a_map_of_another_camera_is_refused_and_the_node_lives_on(bench, flight, wait_until, tmp_path):
+def test_a_map_of_another_camera_is_extended(bench, flight, wait_until, tmp_path):
     file = tmp_path / "other.db"
     with MapFile(file) as store:
-        slam = Slam(replace(flight.rig, baseline_m=0.5), store=store)
-        slam.track(flight.frames[0].left, flight.frames[0].right, 0)
-    saved = file.read_bytes()
+        cropped = replace(flight.rig, width=flight.rig.width - 40, fx=1.004 * flight.rig.fx)
+        slam = Slam(cropped, store=store)
+        slam.track(flight.frames[0].left[:, :-40], flight.frames[0].right[:, :-40], 0)
     vehicle = Vehicle(bench, flight.rig, wait_until, "/other", odom_frame="b", map_path=str(file))
-    vehicle.fly(flight.frames[:2])
-    assert "another camera" in vehicle.status(lambda values: values["level"] == 2)["message"]
-    assert not vehicle.poses
-
-    assert vehicle.trigger("reset").success
-    vehicle.fly(flight.frames[2:20])
-    vehicle.status(lambda values: values["keyframes"] != "0" and values["level"] < 2)
-    assert vehicle.poses and file.read_bytes() == saved
+    vehicle.fly(flight.frames[:20])
+    status = vehicle.settle()
+    assert (status["localized"], status["segments"]) == ("True", "1") and int(status["keyframes"]) > 1
 
 
 def test_a_looping_bag_starts_a_fresh_map(bench, flight, wait_until):

@@ -2,6 +2,7 @@
 
 They are standard messages joined by stamp. Tables and records go as PointCloud2, the only stamped message
 with named, typed columns. The columns follow from the values' own fields, and arrive bit for bit.
+Only a mapped keyframe's image and depth are compressed with loss, as the map keeps them.
 """
 
 import dataclasses
@@ -18,12 +19,14 @@ from sensor_msgs.msg import CompressedImage, Image, PointCloud2
 from semidense_slam.arrays import Array, Pose
 from semidense_slam.geometry import se3
 from semidense_slam.geometry.rig import StereoRig
+from semidense_slam.graph.compression import ReceivedKeyframe, compress, decompress, scene_depth_m
 from semidense_slam.io.encodings import decode_message
 from semidense_slam.ros.links.channels import Channel
 from semidense_slam.ros.messages.standard import header, image_message, table_from_message, table_message
-from semidense_slam.values import TRACK_DTYPE, Constraint, DepthMap, Keyframe, KeyframeCandidate, TrackedFrame
+from semidense_slam.values import TRACK_DTYPE, Constraint, Keyframe, KeyframeCandidate, TrackedFrame
 
 _DEPTH_DTYPE = np.dtype([("u", "<u2"), ("v", "<u2"), ("inverse_depth", "<f4"), ("variance", "<f4")])
+_DEPTH_FORMAT = "semidense_slam depth"
 _MASKS = ("left_mask", "right_mask")
 
 
@@ -160,39 +163,39 @@ def _decode_candidate(
 
 
 def _encode_keyframe(keyframe: Keyframe, rig: StereoRig, envelope: Envelope) -> list[Any]:
-    stamped = header(keyframe.stamp_ns, "")
-    state = _columns(keyframe, "image", "depth", "constraints", "rig") | _columns(envelope)
-    known = np.flatnonzero(keyframe.depth.inverse_depth != 0)  # a tenth of the pixels: spare the radio link
-    depth = np.empty(len(known), _DEPTH_DTYPE)
-    depth["v"], depth["u"] = np.divmod(known, rig.width)
-    depth["inverse_depth"] = keyframe.depth.inverse_depth.take(known)
-    depth["variance"] = keyframe.depth.variance.take(known)
+    state = _columns(keyframe, "image", "depth", "constraints", "rig", "jpeg", "coded_depth")
+    state |= _columns(envelope) | {"depth_m": np.array([scene_depth_m(keyframe)])}
+    compressed = []
+    for name, data in zip(("jpeg", _DEPTH_FORMAT), compress(rig, keyframe)[:2], strict=True):
+        compressed.append(CompressedImage(header=header(keyframe.stamp_ns, ""), format=name))
+        compressed[-1].data.frombytes(data)
     return [
         _records_message([state], keyframe.stamp_ns),
-        image_message(keyframe.image, stamped),
-        table_message(depth, stamped),
+        *compressed,
         _constraints_message(keyframe),
         *_rig_messages(rig, keyframe.stamp_ns),
     ]
 
 
 def _decode_keyframe(
-    state: PointCloud2, image: Image, depth: PointCloud2, constraints: PointCloud2, *rig: Any
+    state: PointCloud2, image: CompressedImage, depth: CompressedImage, constraints: PointCloud2, *rig: Any
 ) -> tuple[Keyframe, StereoRig, Envelope]:
-    record, pixels = _records(state)[0], table_from_message(depth, _DEPTH_DTYPE)
-    inverse_depth, variance = np.zeros((2, image.height, image.width), np.float32)
-    known = pixels["v"].astype(np.intp) * image.width + pixels["u"]
-    inverse_depth.put(known, pixels["inverse_depth"])
-    variance.put(known, pixels["variance"])
+    record, data = _records(state)[0], {"jpeg": bytes(image.data), "coded_depth": bytes(depth.data)}
+    decoded = dict(zip(("image", "depth"), decompress(_rig(*rig), **data), strict=True))
     keyframe = _built(
-        Keyframe,
-        record,
-        image=decode_message(image),
-        depth=DepthMap(inverse_depth, variance),
-        constraints=_constraints(constraints),
-        rig=_rig(*rig),
+        ReceivedKeyframe, record, constraints=_constraints(constraints), rig=_rig(*rig), **data, **decoded
     )
     return keyframe, _rig(*rig), _built(Envelope, record)
+
+
+def _encode_uncompressed(keyframe: Keyframe) -> list[Any]:
+    stamped = header(keyframe.stamp_ns, "")
+    known = np.flatnonzero(keyframe.depth.inverse_depth != 0)
+    depth = np.empty(len(known), _DEPTH_DTYPE)
+    depth["v"], depth["u"] = np.divmod(known, keyframe.image.shape[1])
+    depth["inverse_depth"] = keyframe.depth.inverse_depth.take(known)
+    depth["variance"] = keyframe.depth.variance.take(known)
+    return [image_message(keyframe.image, stamped), table_message(depth, stamped)]
 
 
 def _topics(prefix: str, **kinds: type) -> dict[str, type]:
@@ -209,10 +212,18 @@ CANDIDATES = Channel(
     _decode_candidate,
 )
 KEYFRAMES = Channel(
-    _topics("keyframe/", image=Image, depth=PointCloud2, constraints=PointCloud2),
+    _topics(
+        "keyframe/",
+        **{"image/compressed": CompressedImage, "depth/compressed": CompressedImage},
+        constraints=PointCloud2,
+    ),
     100,
     _encode_keyframe,
     _decode_keyframe,
+)
+# For other programs: the pose graph does not subscribe, so these stay off the radio link.
+UNCOMPRESSED_KEYFRAMES = Channel(
+    {"keyframe/image": Image, "keyframe/depth": PointCloud2}, KEYFRAMES.depth, _encode_uncompressed
 )
 PROGRESS = Channel(
     {"keyframe/progress": PointCloud2},

@@ -8,7 +8,12 @@ from semidense_slam.geometry.rig import StereoRig
 from semidense_slam.pipeline import Slam
 from semidense_slam.ros import process
 from semidense_slam.ros.links.channels import Receiver, Sender
-from semidense_slam.ros.messages.keyframe_topics import CANDIDATES, KEYFRAMES, Envelope
+from semidense_slam.ros.messages.keyframe_topics import (
+    CANDIDATES,
+    KEYFRAMES,
+    UNCOMPRESSED_KEYFRAMES,
+    Envelope,
+)
 from semidense_slam.ros.meters import Gaps, Stopwatch
 from semidense_slam.ros.node import SlamNode
 from semidense_slam.values import KeyframeCandidate
@@ -21,6 +26,7 @@ class KeyframeMapperNode(SlamNode):
         super().__init__("keyframe_mapper", **options)
         self._config = self.declare(Config())
         self._keyframes = Sender(self, KEYFRAMES)
+        self._uncompressed = Sender(self, UNCOMPRESSED_KEYFRAMES, required=False)
         self._stopwatch = Stopwatch()
         self._gaps = Gaps()
         self._run_ns: int | None = None
@@ -48,3 +54,4 @@ class KeyframeMapperNode(SlamNode):
             keyframe = self._slam.map_keyframe(candidate)
         envelope = replace(envelope, elapsed_ms=self._stopwatch.times_ms[-1], cpu_s=self._stopwatch.cpu_s)
         self._keyframes.send(keyframe, rig, envelope)
+        self._uncompressed.send(keyframe)

@@ -6,8 +6,10 @@ from collections import deque
 from semidense_slam.config import Config
 from semidense_slam.errors import SlamError
 from semidense_slam.geometry.rig import StereoRig
+from semidense_slam.geometry.rig import View as Camera
 from semidense_slam.graph.keyframe_graph import KeyframeGraph
 from semidense_slam.io.map_file import MapFile, release_memory
+from semidense_slam.io.map_records import camera_bytes
 from semidense_slam.pipeline import Slam
 from semidense_slam.values import Keyframe, TrackedFrame
 
@@ -42,9 +44,9 @@ class LiveMap:
             self.graph.add_frame(self._early_frames.popleft())
 
     def add_keyframe(self, keyframe: Keyframe, rig: StereoRig) -> None:
-        is_same_camera = self.rig and (self.rig.intrinsics, self.rig.shape) == (rig.intrinsics, rig.shape)
+        is_same_camera = self.rig and camera_bytes(Camera(self.rig)) == camera_bytes(Camera(rig))
         if self.slam is None or not (self.last_keyframe or is_same_camera):
-            self.slam = Slam(rig, self._config, self._store, self.localize)  # refuses another camera's map
+            self.slam = Slam(rig, self._config, self._store, self.localize)
         self.slam.rig = rig
         while self._early_frames:
             self.slam.graph.add_frame(self._early_frames.popleft())
