@@ -23,8 +23,9 @@ from semidense_slam.geometry.rig import StereoRig
 from semidense_slam.io.sources import open_source
 from semidense_slam.rectify.rectifier import StereoRectifier
 from semidense_slam.simulation.euroc import write_sequence
+from semidense_slam.simulation.recordings import read_recording
 from semidense_slam.simulation.scene import Scene
-from semidense_slam.simulation.scenes import make_scene
+from semidense_slam.simulation.scenes import HALL, make_scene
 from semidense_slam.values import StereoFrame, Trajectory
 from semidense_slam.warmup import warm_up
 
@@ -34,6 +35,7 @@ REAL = {
     "MH_01": "euroc/MH_01_easy",
 }
 RENDERED = ("room", "aggressive", "street", "fisheye")
+FLIGHTS = ("V1_02_medium", "V2_03_difficult", "MH_04_difficult", "tumvi_room5")  # real paths and IMU logs
 REPORT_SEEDS = [11, 12, 13]  # nothing is tuned on these
 _MAX_WORKERS = 4  # each holds a sequence in memory
 
@@ -59,7 +61,8 @@ def load(name: str, seed: int | None = None, frames: int | None = None) -> Seque
 
 def rendered_folder(name: str, seed: int, flex_deg: float = 0.0) -> Path:
     """Named after the scene's path and one of its images, so that a changed scene is rendered afresh."""
-    scene = make_scene(name, seed, flex_deg=flex_deg)
+    recording = read_recording(DATA / "flights" / name) if name in FLIGHTS else None
+    scene = make_scene(HALL if recording else name, seed, flex_deg=flex_deg, recording=recording)
     label = f"{name}-{seed}" + (f"+flex{flex_deg:g}" if flex_deg else "")
     return cached_render(label, scene)
 

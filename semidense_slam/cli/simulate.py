@@ -9,12 +9,13 @@ from semidense_slam.errors import SlamError
 from semidense_slam.io.atomic import ensure_writable
 from semidense_slam.io.trajectories import read_trajectory
 from semidense_slam.simulation.euroc import write_sequence
-from semidense_slam.simulation.scenes import SCENES, make_scene
+from semidense_slam.simulation.recordings import read_recording
+from semidense_slam.simulation.scenes import HALL, SCENES, make_scene
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("scene", metavar="SCENE", help=", ".join(SCENES))
+    add("scene", metavar="SCENE", help=", ".join((*SCENES, HALL)))
     add("--out", type=Path, required=True, metavar="DIR", help="where to write the sequence")
     add("--seed", type=int, default=0, help="changes world, path and noise (default: 0)")
     length = parser.add_mutually_exclusive_group()
@@ -26,6 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--blackout", type=int, nargs=2, metavar=("FIRST", "COUNT"), help="make these frames dark")
     add("--still", action="store_true", help="leave out the moving object")
     add("--trajectory", type=Path, metavar="FILE", help="camera poses for `street` to follow, one a frame")
+    add("--flight", type=Path, metavar="DIR", help="a recording whose path and IMU log `hall` follows")
 
 
 def main(args: argparse.Namespace) -> int:
@@ -41,6 +43,7 @@ def main(args: argparse.Namespace) -> int:
         blackout=range(first, first + count),
         moving_object=not args.still,
         trajectory=read_trajectory(args.trajectory).poses if args.trajectory else None,
+        recording=read_recording(args.flight) if args.flight else None,
     )
     if args.blackout and not (0 <= first < len(scene) and count > 0):
         raise SlamError(

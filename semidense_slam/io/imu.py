@@ -8,9 +8,13 @@ import numpy as np
 
 from semidense_slam.arrays import Array
 from semidense_slam.errors import SlamError
+from semidense_slam.io import atomic
 from semidense_slam.io.text import read_rows
 
 _LAYOUT = "A line has nanoseconds, then angular velocity and acceleration in x, y and z."
+_HEADER = "#timestamp [ns]," + ",".join(
+    f"{name}_RS_S_{axis} [{unit}]" for name, unit in (("w", "rad s^-1"), ("a", "m s^-2")) for axis in "xyz"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,15 +29,21 @@ class ImuSamples:
         return len(self.stamps_ns)
 
 
+def write_imu_samples(path: Path, samples: ImuSamples) -> None:
+    values = np.hstack([samples.angular_velocity, samples.acceleration]).tolist()
+    lines = (
+        ",".join(map(repr, [t, *row])) for t, row in zip(samples.stamps_ns.tolist(), values, strict=True)
+    )
+    atomic.write_text(path, "\n".join([_HEADER, *lines, ""]))
+
+
 def read_imu_samples(path: Path) -> ImuSamples:
+    """As they were logged: the estimator bridges stamps that repeat or stray."""
     stamps, values = array.array("q"), array.array("d")
     for row in read_rows(path):
         if len(row.fields) < 7:
             raise row.error(f"{len(row.fields)} values, but 7 are needed. {_LAYOUT}")
-        stamp_ns = row.stamp_ns(1)
-        if stamps and stamp_ns <= stamps[-1]:
-            raise row.error("this stamp is not later than the one before. Mend or remove the line.")
-        stamps.append(stamp_ns)
+        stamps.append(row.stamp_ns(1))
         values.extend(row.numbers(1, 7))
     if not stamps:
         raise SlamError(f"{path} holds no samples. {_LAYOUT}")

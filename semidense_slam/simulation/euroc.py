@@ -7,10 +7,11 @@ import cv2
 
 from semidense_slam.arrays import Pose
 from semidense_slam.geometry import se3
+from semidense_slam.geometry.calibration import Imu
 from semidense_slam.io import atomic
+from semidense_slam.io.imu import write_imu_samples
 from semidense_slam.io.trajectories import write_euroc
 from semidense_slam.simulation.optics import Optics
-from semidense_slam.simulation.paths import T_BODY_CAM
 from semidense_slam.simulation.scene import Scene
 from semidense_slam.values import StereoFrame, Trajectory
 
@@ -24,13 +25,17 @@ def write_sequence(folder: Path, scene: Scene, frames: Iterable[StereoFrame]) ->
     """`folder`/mav0 appears once it is complete. `frames` are the scene's, perhaps with a progress bar."""
     with atomic.replacing(folder / "mav0") as draft:
         rig, truth = scene.cameras, scene.truth
+        T_body_left, imu = scene.calibration.T_body_left, scene.calibration.imu
+        assert T_body_left is not None and imu
         index = "#timestamp [ns],filename\n" + "".join(f"{stamp},{stamp}.png\n" for stamp in truth.stamps_ns)
-        sides = ("cam0", rig.left, T_BODY_CAM), ("cam1", rig.right, T_BODY_CAM @ rig.T_left_right)
+        sides = ("cam0", rig.left, T_body_left), ("cam1", rig.right, T_body_left @ rig.T_left_right)
         for name, optics, T_body_cam in sides:
             (draft / name / "data").mkdir(parents=True)
             (draft / name / "data.csv").write_text(index)
             (draft / name / "sensor.yaml").write_text(_sensor_yaml(optics, T_body_cam, rig.rate_hz))
-        body = Trajectory(truth.stamps_ns, truth.poses @ se3.inverse(T_BODY_CAM))
+        body = Trajectory(truth.stamps_ns, truth.poses @ se3.inverse(T_body_left))
+        write_imu_samples(draft / "imu0" / "data.csv", scene.imu_samples)
+        (draft / "imu0" / "sensor.yaml").write_text(_imu_yaml(imu, T_body_left @ imu.T_left_imu))
         write_euroc(draft / "state_groundtruth_estimate0" / "data.csv", body)
         for frame in frames:
             for name, image in (("cam0", frame.left), ("cam1", frame.right)):
@@ -38,20 +43,27 @@ def write_sequence(folder: Path, scene: Scene, frames: Iterable[StereoFrame]) ->
                 (draft / name / "data" / f"{frame.stamp_ns}.png").write_bytes(encoded.data)
 
 
-def _sensor_yaml(optics: Optics, T_body_cam: Pose, rate_hz: float) -> str:
-    def numbers(values: Iterable[float]) -> str:
-        return "[" + ", ".join(f"{value:.12f}" for value in values) + "]"
+def _numbers(values: Iterable[float]) -> str:
+    return "[" + ", ".join(f"{value:.12f}" for value in values) + "]"
 
+
+def _mount_yaml(T_body_sensor: Pose) -> str:
+    return f"T_BS:\n  cols: 4\n  rows: 4\n  data: {_numbers(T_body_sensor.ravel())}"
+
+
+def _imu_yaml(imu: Imu, T_body_imu: Pose) -> str:
+    noises = [f"{name}: {value:.6e}\n" for name, value in vars(imu).items() if isinstance(value, float)]
+    return f"sensor_type: imu\n{_mount_yaml(T_body_imu)}\n{''.join(noises)}"
+
+
+def _sensor_yaml(optics: Optics, T_body_cam: Pose, rate_hz: float) -> str:
     return f"""sensor_type: camera
 comment: rendered by semidense-slam
-T_BS:
-  cols: 4
-  rows: 4
-  data: {numbers(T_body_cam.ravel())}
+{_mount_yaml(T_body_cam)}
 rate_hz: {rate_hz}
 resolution: [{optics.width}, {optics.height}]
 camera_model: pinhole
-intrinsics: {numbers([optics.fx, optics.fy, optics.cx, optics.cy])}
+intrinsics: {_numbers([optics.fx, optics.fy, optics.cx, optics.cy])}
 distortion_model: {"equidistant" if optics.fisheye else "radial-tangential"}
-distortion_coefficients: {numbers(optics.distortion)}
+distortion_coefficients: {_numbers(optics.distortion)}
 """

@@ -57,6 +57,31 @@ def room(rng: np.random.Generator, size: float = 1.0) -> Array:
     return world.faces()
 
 
+def hall(rng: np.random.Generator, path: Array) -> Array:
+    """Built around positions (n, 3), and furnished wherever they leave room."""
+    world = WorldBuilder(rng)
+    low, high = path.min(axis=0) - (2.5, 2.5, 0.8), path.max(axis=0) + np.array([2.5, 2.5, 2.0])
+    extent, middle = high - low, (low + high) / 2
+    size = max(float(extent[:2].mean()) / 10, 1.0)
+    wall, floor, printed, blank = _materials(size)
+    world.box((*middle[:2], low[2] - 0.01), extent, 0, wall, inside=True)
+    world.panel(low, (extent[0], 0, 0), (0, extent[1], 0), floor)
+    for _ in range(round(70 * size)):
+        xy, footprint = rng.uniform(low[:2], high[:2]), size * rng.uniform(0.3, 1.0, 2)
+        clearance_m = np.linalg.norm(path[:, :2] - xy, axis=1).min() - np.hypot(*footprint) / 2
+        height, material = (
+            rng.uniform(0.1, 0.6) * extent[2],
+            (printed, printed, floor, blank)[rng.integers(4)],
+        )
+        if clearance_m > 0.9:
+            world.box((*xy, low[2]), (*footprint, height), rng.uniform(0, 3), material)
+    for side in range(4):  # a bare stretch on each wall
+        axis, foot = side % 2, rng.uniform(low + 1.2, high - 1.2)
+        foot[axis], foot[2] = (low, high)[side // 2][axis], low[2]
+        world.box(foot, (0.06, 2.4, 3.0), axis * np.pi / 2, blank)
+    return world.faces()
+
+
 def bare_room(rng: np.random.Generator) -> Array:
     """As large as `room`, but plain, with stripes from floor to ceiling: many edges, and hardly a corner."""
     world = WorldBuilder(rng)

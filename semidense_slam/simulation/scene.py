@@ -11,10 +11,12 @@ from semidense_slam.geometry import se3
 from semidense_slam.geometry.calibration import Camera, StereoCalibration
 from semidense_slam.geometry.lenses import Equidistant, Lens, RadialTangential
 from semidense_slam.geometry.rig import StereoRig
-from semidense_slam.simulation import surfaces
+from semidense_slam.io.imu import ImuSamples
+from semidense_slam.simulation import inertial, surfaces
 from semidense_slam.simulation.optics import Optics, Rig, VirtualCamera
 from semidense_slam.simulation.paths import T_BODY_CAM
 from semidense_slam.simulation.raycast import RayCaster
+from semidense_slam.simulation.recordings import Recording
 from semidense_slam.simulation.textures import make_atlas
 from semidense_slam.simulation.world import moved
 from semidense_slam.values import StereoFrame, Trajectory
@@ -35,6 +37,7 @@ class Scene:
     flex_rad: Array  # (n, 3): how the right camera is turned away from its calibration
     mover: Array | None  # faces of the moving object
     mover_poses: Array
+    recording: Recording | None = None  # that `poses` follow
 
     def __len__(self) -> int:
         return len(self.poses)
@@ -46,13 +49,20 @@ class Scene:
     def truth(self) -> Trajectory:
         """The left optical frame in the world, which has z up."""
         offsets_ns = np.rint(np.arange(len(self)) * 1e9 / self.cameras.rate_hz).astype(np.int64)
-        return Trajectory(_FIRST_STAMP_NS + offsets_ns, self.poses)
+        first_ns = self.recording.path.stamps_ns[0] if self.recording else _FIRST_STAMP_NS
+        return Trajectory(first_ns + offsets_ns, self.poses)
+
+    @cached_property
+    def imu_samples(self) -> ImuSamples:
+        return self.recording.samples if self.recording else inertial.measure(self.truth, self.seed)
 
     @cached_property
     def calibration(self) -> StereoCalibration:
         """As it is without flex."""
         left, right = _describe(self.cameras.left), _describe(self.cameras.right)
-        return StereoCalibration(left, right, self.cameras.T_left_right, T_BODY_CAM)
+        flown = self.recording
+        T_body_cam, imu = (flown.T_body_cam, flown.imu) if flown else (T_BODY_CAM, inertial.IMU)
+        return StereoCalibration(left, right, self.cameras.T_left_right, T_body_cam, imu=imu)
 
     @cached_property
     def rig(self) -> StereoRig:

@@ -12,6 +12,7 @@ from semidense_slam.geometry import se3
 from semidense_slam.simulation import indoors, paths, street
 from semidense_slam.simulation.optics import Optics, Rig, Sensor
 from semidense_slam.simulation.paths import T_BODY_CAM, wander
+from semidense_slam.simulation.recordings import Recording
 from semidense_slam.simulation.scene import Scene
 
 _INDOOR_RIG = Rig(
@@ -21,6 +22,7 @@ _INDOOR_RIG = Rig(
     Sensor(shutter_s=0.004),
     rate_hz=20,
 )
+_BLURRING_RIG = replace(_INDOOR_RIG, sensor=Sensor(shutter_s=0.01))
 _CAR_LENS = Optics(1241, 376, 718.9, 718.9, 607.2, 185.2)
 _CAR_RIG = Rig(_CAR_LENS, _CAR_LENS, se3.exp(np.array([0.537, 0, 0, 0, 0, 0])), Sensor(0.001), rate_hz=10)
 _FISHEYE_RIG = Rig(
@@ -85,7 +87,7 @@ def _fisheye(request: _Request) -> _Stage:
 
 
 def _aggressive(request: _Request) -> _Stage:
-    stage = _flight(request, replace(_INDOOR_RIG, sensor=Sensor(shutter_s=0.01)), lap_s=7.5, usual_laps=2)
+    stage = _flight(request, _BLURRING_RIG, lap_s=7.5, usual_laps=2)
     times_s = np.arange(len(stage.body_poses)) / stage.rig.rate_hz
     poses = paths.shaken(request.motion, times_s, stage.body_poses, reach_rad=0.42, period_s=2.4)
     return replace(stage, body_poses=poses, exposure_steps=True)
@@ -155,6 +157,15 @@ def _street_along(request: _Request, camera_poses: Array) -> _Stage:
     return _Stage(_CAR_RIG, faces, poses[: request.frames + 1] if request.frames else poses)
 
 
+def _hall_around(request: _Request, recording: Recording) -> _Stage:
+    poses = recording.camera_poses(_BLURRING_RIG.rate_hz) @ T_BODY_CAM.T
+    faces = indoors.hall(request.world, poses[:, :3, 3])
+    return _Stage(
+        _BLURRING_RIG, faces, poses[: request.frames + 1] if request.frames else poses, exposure_steps=True
+    )
+
+
+HALL = "hall"  # the scene that follows a recording
 SCENES: dict[str, Callable[[_Request], _Stage]] = {
     "room": _room,
     "short": _short,
@@ -179,17 +190,22 @@ def make_scene(
     blackout: range = range(0),
     moving_object: bool = True,
     trajectory: Array | None = None,
+    recording: Recording | None = None,
 ) -> Scene:
     """The seed changes world, path and noise; `frames` or `laps` only change where the run ends.
 
     `rectified` swaps the rig for an ideal one, and `scale` resizes its images. `flex_deg` is how far the
     right camera drifts from its calibration. The frames of `blackout` show only noise. `street` follows
-    `trajectory`, if given: poses (n, 4, 4) of a camera that starts level.
+    `trajectory`, if given: poses (n, 4, 4) of a camera that starts level. `hall` follows `recording`.
     """
-    _check(name, seed, frames, laps, scale, flex_deg, trajectory)
+    _check_path(name, laps, trajectory, recording)
+    _check_ranges(seed, frames, laps, scale, flex_deg)
     world, motion, rng = (np.random.default_rng([seed, stream]) for stream in (2, 3, 4))
     request = _Request(world, motion, frames, laps)
-    stage = SCENES[name](request) if trajectory is None else _street_along(request, trajectory)
+    if recording:
+        stage = _hall_around(request, recording)
+    else:
+        stage = SCENES[name](request) if trajectory is None else _street_along(request, trajectory)
     rig = (stage.rig.ideal() if rectified else stage.rig).scaled(scale)
     poses = stage.body_poses @ T_BODY_CAM
     steps = np.array([se3.log(se3.between(a, b)) for a, b in pairwise(poses)])
@@ -205,7 +221,8 @@ def make_scene(
     gains[[index for index in range(len(gains)) if index in blackout]] = 0
     mover_poses = poses if stage.mover_poses is None else stage.mover_poses
     mover = stage.mover if moving_object else None
-    return Scene(seed, rig, stage.faces, poses[:-1], twists_per_s, gains, flex_rad, mover, mover_poses)
+    motions = poses[:-1], twists_per_s
+    return Scene(seed, rig, stage.faces, *motions, gains, flex_rad, mover, mover_poses, recording)
 
 
 def _drift(rng: np.random.Generator, times_s: Array) -> Array:
@@ -216,21 +233,20 @@ def _drift(rng: np.random.Generator, times_s: Array) -> Array:
     return drift / np.maximum(np.linalg.norm(drift, axis=1, keepdims=True), 1)
 
 
-def _check(
-    name: str,
-    seed: int,
-    frames: int | None,
-    laps: float | None,
-    scale: float,
-    flex_deg: float,
-    trajectory: Array | None,
-) -> None:
-    if name not in SCENES:
-        raise SlamError(f"There is no scene '{name}'. Choose from {', '.join(SCENES)}.")
+def _check_path(name: str, laps: float | None, trajectory: Array | None, recording: Recording | None) -> None:
+    if name not in (*SCENES, HALL):
+        raise SlamError(f"There is no scene '{name}'. Choose from {', '.join((*SCENES, HALL))}.")
     if trajectory is not None and name != "street":
         raise SlamError(f"Scene '{name}' cannot follow a trajectory. Choose 'street'.")
-    if trajectory is not None and laps is not None:
+    if (name == HALL) != bool(recording):
+        raise SlamError(
+            f"Scene '{HALL}' follows a recorded flight, and no other does. Give it with --flight."
+        )
+    if (trajectory is not None or recording) and laps is not None:
         raise SlamError("A given trajectory has no laps. Shorten it with a number of frames.")
+
+
+def _check_ranges(seed: int, frames: int | None, laps: float | None, scale: float, flex_deg: float) -> None:
     for label, value, low, high in (
         ("seed", seed, 0, 2**32),
         ("number of frames", frames, 1, 100_000),
