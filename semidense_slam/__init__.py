@@ -6,11 +6,18 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from semidense_slam.config import Config
     from semidense_slam.errors import SlamError
+    from semidense_slam.geometry.calibration import Imu
     from semidense_slam.geometry.rig import StereoRig
     from semidense_slam.pipeline import Slam
 
-__all__ = ["Config", "Slam", "SlamError", "StereoRig"]
-_HOMES = {"Config": "config", "Slam": "pipeline", "SlamError": "errors", "StereoRig": "geometry.rig"}
+__all__ = ["Config", "Imu", "Slam", "SlamError", "StereoRig"]
+_HOMES = {
+    "Config": "config",
+    "Imu": "geometry.calibration",
+    "Slam": "pipeline",
+    "SlamError": "errors",
+    "StereoRig": "geometry.rig",
+}
 
 
 def __getattr__(name: str) -> Any:

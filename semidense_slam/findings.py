@@ -56,6 +56,38 @@ _MESSAGES: dict[Condition, str | Callable[[TrackedFrame], str]] = {
         "The rows of the two images no longer align, and no small turn of a camera explains it. Check that "
         "both see the same scene at the same instant, and calibrate again."
     ),
+    Condition.IMU_GAPS: (
+        "The IMU's samples have gaps, or have stopped. Short gaps are bridged, and stereo goes on alone "
+        "through long ones. Check its topic, driver and cable."
+    ),
+    Condition.IMU_SATURATED: (
+        "The IMU is saturated: readings stop at the end of its range, and count for little there. Choose a "
+        "wider range in its driver, and damp its mount."
+    ),
+    Condition.IMU_IN_G: (
+        "The accelerometer does not read about 9.81: its units are g or another, or gravity has been taken "
+        "out. Stereo goes on alone. Give raw accelerations in m/s²."
+    ),
+    Condition.IMU_IN_DEGREES: (
+        "The gyroscope reads 57 times what the cameras see: its units are degrees a second. Stereo goes on "
+        "alone. Give rad/s."
+    ),
+    Condition.IMU_MIRRORED: (
+        "The IMU fits the cameras' motion only with an axis mirrored. Stereo goes on alone. Check the sign "
+        "of each axis in its driver: the frame must be right-handed, and at rest the acceleration points up."
+    ),
+    Condition.IMU_MOUNT: (
+        "The IMU's mount is wrong: it turns about other axes than the calibration or TF says. Stereo goes "
+        "on alone. Check the transform from the IMU to the left camera, and which way round it is."
+    ),
+    Condition.IMU_CLOCK: (
+        "The IMU is on another clock than the cameras, or its samples come late. Stereo goes on alone. Stamp "
+        "both by one clock, to within 30 ms, or give the time offset in the calibration."
+    ),
+    Condition.IMU_INCONSISTENT: (
+        "The IMU does not measure the motion that the cameras see. Stereo goes on alone. Check that it is "
+        "fixed to them, and check its units, axes and clock."
+    ),
 }
 
 

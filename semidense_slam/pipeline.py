@@ -1,8 +1,11 @@
 """The whole method: features track every frame, keyframes are aligned and mapped, a graph closes loops."""
 
-from semidense_slam.arrays import Image
+from collections.abc import Sequence
+
+from semidense_slam.arrays import Array, Image
 from semidense_slam.config import Config
 from semidense_slam.errors import SlamError
+from semidense_slam.geometry.calibration import Imu
 from semidense_slam.geometry.rig import StereoRig
 from semidense_slam.graph.keyframe_graph import KeyframeGraph
 from semidense_slam.graph.store import Store
@@ -20,16 +23,23 @@ from semidense_slam.values import (
 
 
 class Slam:
-    """Stereo SLAM on rectified 8-bit pairs. Only `track`, `trajectory` and `point_cloud` are public.
+    """Stereo SLAM on rectified 8-bit pairs. Only `track`, `add_imu`, `trajectory` and `point_cloud` are public.
 
     `track` runs the three steps in turn, `runner` gives each a thread, and each ROS node runs one.
     """
 
     def __init__(
-        self, rig: StereoRig, config: Config | None = None, store: Store | None = None, localize: bool = False
+        self,
+        rig: StereoRig,
+        config: Config | None = None,
+        store: Store | None = None,
+        localize: bool = False,
+        *,
+        imu: Imu | None = None,
     ) -> None:
         self.rig, self.config = rig, config or Config()
-        self._odometry = Odometry(rig, self.config)
+        self._odometry = Odometry(rig, self.config, imu)
+        self._has_imu = imu is not None
         self._mapper = KeyframeMapper(rig, self.config)
         self.graph = KeyframeGraph(rig, self.config.graph, self.config.mode == "slam", store, localize)
         self._last_ns: int | None = None
@@ -44,6 +54,20 @@ class Slam:
         if candidate is not None:
             self.close_loops(self.map_keyframe(candidate()))
         return frame
+
+    def add_imu(
+        self, angular_velocity: Sequence[float] | Array, acceleration: Sequence[float] | Array, stamp_ns: int
+    ) -> None:
+        """Take the IMU's next sample, in rad/s and m/s². Give those up to a pair's instant before the pair."""
+        if not self._has_imu:
+            raise SlamError("This Slam has no IMU. Make it with imu=Imu(T_left_imu).")
+        if len(angular_velocity) != 3 or len(acceleration) != 3:
+            raise SlamError("A sample of the IMU has three angular velocities and three accelerations.")
+        self._odometry.add_imu(int(stamp_ns), [*map(float, angular_velocity), *map(float, acceleration)])
+
+    def extrapolate(self, imu_stamp_ns: int) -> TrackedFrame | None:
+        """The odometry at a sample of the IMU, while that knows the motion."""
+        return self._odometry.extrapolate(imu_stamp_ns)
 
     def follow_features(
         self, pair: StereoFrame, schedule: Schedule = at_once

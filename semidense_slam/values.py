@@ -46,6 +46,14 @@ class Condition(IntFlag):
     SWAPPED = auto()
     ONE_SIDE_BLIND = auto()
     ROWS_MISALIGNED = auto()
+    IMU_GAPS = auto()
+    IMU_SATURATED = auto()
+    IMU_IN_G = auto()
+    IMU_IN_DEGREES = auto()
+    IMU_MIRRORED = auto()
+    IMU_MOUNT = auto()
+    IMU_CLOCK = auto()
+    IMU_INCONSISTENT = auto()
 
     @property
     def code(self) -> str:
@@ -53,7 +61,14 @@ class Condition(IntFlag):
 
 
 # Those under which no frame counts as tracked.
-FAULTS = ~(Condition.CAMERAS_TURNED | Condition.FIXED_PART | Condition.PROJECTOR | Condition.TOO_FAR)
+FAULTS = (
+    Condition.OUT_OF_STEP
+    | Condition.IDENTICAL_IMAGES
+    | Condition.FROZEN
+    | Condition.SWAPPED
+    | Condition.ONE_SIDE_BLIND
+    | Condition.ROWS_MISALIGNED
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +76,8 @@ class TrackedFrame:
     """The odometry of one frame.
 
     While tracking is lost the pose coasts on the last velocity and the covariance is large. Tracking resumes
-    in a new `segment`, with a keyframe, and `T_odom_cam` stays continuous.
+    in a new `segment`, with a keyframe, and `T_odom_cam` stays continuous. A frame that the IMU has `carried`
+    is not `tracked`, but has a good pose and stays in its segment.
     """
 
     stamp_ns: int
@@ -75,6 +91,14 @@ class TrackedFrame:
     T_odom_reckoned: Pose = field(default_factory=lambda: np.eye(4))
     misalignment: Array = field(default_factory=lambda: np.zeros(MISALIGNMENT_SIZE))
     conditions: int = 0  # of `Condition`
+    carried: bool = False
+    gravity: Array = field(default_factory=lambda: np.zeros(3))  # the unit vector down, in `odom`; 0 unknown
+    T_cam_imu: Pose = field(default_factory=lambda: np.eye(4))  # as refined, where gravity is known
+    imu_time_offset_s: float = 0.0
+
+    @property
+    def has_pose(self) -> bool:
+        return self.tracked or self.carried
 
     @property
     def findings(self) -> tuple[str, ...]:

@@ -31,4 +31,5 @@ class OdometryConfig(ParameterGroup):
     )
     watch_stereo: bool = parameter(True, "Stop tracking while the images are out of step, frozen or no pair.")
     learn_masks: bool = parameter(True, "Find and leave out the vehicle's own parts and a projector's dots.")
+    use_imu: bool = parameter(True, "Use the IMU, where there is one.")
     direct_fallback: bool = parameter(True, "Align the images directly where the features give no pose.")

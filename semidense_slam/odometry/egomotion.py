@@ -1,12 +1,14 @@
 """The motion between two stereo frames from matched features: RANSAC, Gauss-Newton on reprojection error."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from semidense_slam.arrays import Array, Pose
+from semidense_slam.geometry import se3
 from semidense_slam.geometry.rig import Intrinsics, StereoRig
 from semidense_slam.kernels import inline, kernel
 from semidense_slam.kernels.linalg import factorize, nudge, pose_jacobian, solve, warp
@@ -42,6 +44,17 @@ class Motion:
     covariance: Array  # of T_old_new
     inliers: Array  # bool
     disparity_px: float  # of the nearer inliers, which give the motion its scale
+
+
+class Prediction(NamedTuple):
+    """The motion expected since the last frame. With an IMU, two tests of a measured one and its covariance."""
+
+    T_last_cam: Pose
+    is_plausible: Callable[[Pose, Array], bool] | None = None  # if not, another motion may be the world's
+    is_refuted: Callable[[Pose, Array], bool] | None = None  # even if there is no other
+
+    def admits(self, motion: Motion) -> bool:
+        return not self.is_plausible or self.is_plausible(se3.inverse(motion.T_new_old), motion.covariance)
 
 
 def estimate(

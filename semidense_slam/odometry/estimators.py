@@ -15,7 +15,7 @@ from semidense_slam.mapping.alignment import Alignment, align
 from semidense_slam.mapping.config import MappingConfig
 from semidense_slam.mapping.pyramid import Pyramid, build_pyramid, halve_image
 from semidense_slam.mapping.stereo import StereoMatcher
-from semidense_slam.odometry.egomotion import Motion, upper_quartile
+from semidense_slam.odometry.egomotion import Motion, Prediction, upper_quartile
 from semidense_slam.odometry.frame_to_frame import FrameToFrame
 from semidense_slam.odometry.matching import FeatureFrame, Matcher
 from semidense_slam.odometry.tracks import Tracks
@@ -47,7 +47,7 @@ class Estimator(Protocol):
     def restart(self, frame: FeatureFrame) -> bool:
         """Forget the past and make this frame the keyframe, if it shows enough for that."""
 
-    def follow(self, frame: FeatureFrame, last: Step, T_last_cam: Pose) -> Step | None:
+    def follow(self, frame: FeatureFrame, last: Step, prediction: Prediction) -> Step | None:
         """Measure the next frame, given the last one that was measured and a guess at the motion since."""
 
     def make_keyframe(self, T_key_cam: Pose) -> tuple[Array, Array]:
@@ -72,9 +72,9 @@ class DirectEstimator:
         self._last, self._keyframe = frame.images, keyframe
         return True
 
-    def follow(self, frame: FeatureFrame, last: Step, T_last_cam: Pose) -> Step | None:
+    def follow(self, frame: FeatureFrame, last: Step, prediction: Prediction) -> Step | None:
         target = build_pyramid(self._matcher.rig, frame.images.left, self._no_depth)
-        result = align(self._keyframe, target, last.T_key_cam @ T_last_cam)
+        result = align(self._keyframe, target, last.T_key_cam @ prediction.T_last_cam)
         if step := _direct_step(result, self._keyframe, self._matcher.rig):
             self._last = frame.images
         return step
@@ -113,18 +113,18 @@ class FeatureEstimator:
         self._tracks.clear()
         return True
 
-    def follow(self, frame: FeatureFrame, last: Step, T_last_cam: Pose) -> Step | None:
-        step = self._step(self._frame_to_frame.measure(self._last, frame, se3.inverse(T_last_cam)))
+    def follow(self, frame: FeatureFrame, last: Step, prediction: Prediction) -> Step | None:
+        step = self._step(self._frame_to_frame.measure(self._last, frame, prediction))
         if step is None or step.inliers < 2 * self._config.min_inliers:
-            direct = self._by_images(frame.images, step.T_key_cam if step else T_last_cam)
+            direct = self._by_images(frame.images, step.T_key_cam if step else prediction.T_last_cam)
             step = direct if direct and (step is None or _refines(direct, step)) else step
-        if step is None:
+        if step is None or (prediction.is_refuted and prediction.is_refuted(step.T_key_cam, step.covariance)):
             return None
         self._last = frame
         covariance = se3.chain_covariance(last.covariance, step.T_key_cam, step.covariance)
         step = replace(step, T_key_cam=last.T_key_cam @ step.T_key_cam, covariance=covariance)
         if self._config.patch_tracks:
-            return self._by_tracks(frame.images, step)
+            return self._by_tracks(frame.images, step, last, prediction)
         self._frame_to_frame.confirm(None)
         return step
 
@@ -158,11 +158,20 @@ class FeatureEstimator:
         depth_m = self._matcher.rig.focal_baseline / step.disparity_px
         return step if np.trace(step.covariance[:3, :3]) < (_MAX_FALLBACK_SIGMA * depth_m) ** 2 else None
 
-    def _by_tracks(self, frame: StereoFrame, rough: Step) -> Step:
+    def _by_tracks(self, frame: StereoFrame, rough: Step, last: Step, prediction: Prediction) -> Step:
         T_cam_key = se3.inverse(rough.T_key_cam)
         step = self._step(
             self._tracks.follow(self._matcher, frame.left, T_cam_key, self._frame_to_frame.votes)
         )
+        if step and (is_plausible := prediction.is_plausible):
+            motions = (
+                (se3.between(last.T_key_cam, own.T_key_cam), own.step_covariance) for own in (step, rough)
+            )
+            if not is_plausible(*next(motions)) and is_plausible(
+                *next(motions)
+            ):  # the tracks ride on a mover
+                step = None
+                self._tracks.clear()
         self._frame_to_frame.confirm(self._tracks.seen_pixels if step else None)
         is_poor = step is None or self._tracks.surviving_share < _MIN_SURVIVING_SHARE
         return replace(step or rough, needs_keyframe=is_poor)

@@ -3,9 +3,10 @@
 import numpy as np
 
 from semidense_slam.arrays import Array, Pose
+from semidense_slam.geometry import se3
 from semidense_slam.odometry import egomotion, world
 from semidense_slam.odometry.config import OdometryConfig
-from semidense_slam.odometry.egomotion import Matches, Motion
+from semidense_slam.odometry.egomotion import Matches, Motion, Prediction
 from semidense_slam.odometry.matching import FeatureFrame, Matcher
 from semidense_slam.odometry.patches import refine_matches
 
@@ -16,6 +17,7 @@ _REFINED_NOISE_PX = 0.3
 _UNPROVEN_VOTE = 0.05
 _REGAIN = 3.0
 _SURPRISE = 1.5  # how much stronger a claim a motion far from the prediction needs than one that confirms it
+_IMPLAUSIBLE = 1e-3  # the share of its claim that a motion keeps against the IMU
 _MIN_EXTENT = 0.55  # of the inliers, against all that was searched for: else the world may be elsewhere
 
 
@@ -28,9 +30,9 @@ class FrameToFrame:
         self._proven = np.zeros((0, 3))
         self._votes = np.ones([int(size / self._region_px) + 2 for size in matcher.rig.shape])
 
-    def measure(self, old: FeatureFrame, new: FeatureFrame, T_guess: Pose) -> Motion | None:
-        """The wide search runs only where the narrow one, around `T_guess`, finds little or only a part."""
-        least = self._config.min_inliers
+    def measure(self, old: FeatureFrame, new: FeatureFrame, prediction: Prediction) -> Motion | None:
+        """The wide search runs only where the narrow one, around the prediction, finds little or a part."""
+        least, T_guess = self._config.min_inliers, se3.inverse(prediction.T_last_cam)
         sparse = max(len(old.pairs) // _ROUGH_CIRCLES, 1) if self._config.patch_tracks else 1
         best, best_claim, proven = None, 0.0, np.zeros((0, 3))
         searches = (_NARROW_SEARCH_PX, sparse), (_NARROW_SEARCH_PX, 1), (self._config.search_radius_px, 1)
@@ -40,13 +42,14 @@ class FrameToFrame:
             motion = egomotion.estimate(matches, votes, T_guess)
             if motion is None:
                 continue
-            motion = world.choose(matches, motion, votes)
+            motion, is_admitted = world.by_prediction(matches, motion, votes, prediction)
             inliers = matches.new[motion.inliers]
             claim = world.claim(matches.old, motion.inliers, votes) * min(len(inliers) / least, 1) ** 4
+            claim *= 1 if is_admitted else _IMPLAUSIBLE
             contested = len(proven) >= least and radius_px > _NARROW_SEARCH_PX
             if claim > best_claim * (_SURPRISE if contested else 1):
                 best, best_claim, proven = motion, claim, inliers
-            is_enough = len(proven) >= max(len(old.pairs) / 12, 2 * least)
+            is_enough = is_admitted and len(proven) >= max(len(old.pairs) / 12, 2 * least)
             if is_enough and _extent(proven) > _MIN_EXTENT * _extent(old.points):
                 break
         if best and len(proven) >= least:

@@ -10,7 +10,7 @@ from semidense_slam.geometry import se3
 from semidense_slam.geometry.rig import Intrinsics, StereoRig
 from semidense_slam.kernels import kernel
 from semidense_slam.kernels.linalg import warp
-from semidense_slam.odometry.egomotion import upper_quartile
+from semidense_slam.odometry.egomotion import Prediction, upper_quartile
 from semidense_slam.odometry.estimators import AT_KEYFRAME, DirectEstimator, Estimator, FeatureEstimator, Step
 from semidense_slam.odometry.front_end import FrontEnd
 from semidense_slam.odometry.matching import FeatureFrame
@@ -24,6 +24,8 @@ _COASTING_S = 3.0  # time constant with which a lost camera is assumed to slow d
 
 
 class Tracker:
+    _images: StereoFrame  # of the last frame that was measured
+
     def __init__(self, rig: StereoRig, config: Config) -> None:
         rig.require_size(64)
         self._flow_limit_px = config.odometry.keyframe_flow_px
@@ -35,6 +37,7 @@ class Tracker:
         self._frame: TrackedFrame | None = None  # the last one given out
         self._step: Step | None = None  # of the last frame that the estimator holds
         self._step_ns = 0
+        self._measured: Step | None = None  # the same, even once it has become the keyframe
         self._T_reckoned_key = np.eye(4)
         self._flow_points = np.zeros((0, 3))
         self._velocity = np.zeros(6)  # a second
@@ -56,11 +59,11 @@ class Tracker:
         frame = features.images
         elapsed_s = (frame.stamp_ns - self._step_ns) * 1e-9
         missed_one = self._frame is not None and self._frame.stamp_ns != self._step_ns
-        if self._step is None or (missed_one and not 0 <= elapsed_s <= _PATIENCE_S):
+        if self._step is None or not self._holds_reference(frame.stamp_ns):
             return self._start_over(features)
-        step = self._estimator.follow(features, self._step, se3.exp(self._velocity * min(elapsed_s, 1.0)))
+        step = self._estimator.follow(features, self._step, self._predict(self._step, elapsed_s))
         if step is None:
-            return self._start_over(features) if self._resuming else self._coast(frame)
+            return self._after_failure(features)
         T_reckoned_cam = self._T_reckoned_key @ step.T_key_cam
         covariance, velocity_covariance = step.step_covariance, step.step_covariance / elapsed_s**2
         self._velocity = se3.log(se3.between(self._step.T_key_cam, step.T_key_cam)) / elapsed_s
@@ -73,7 +76,8 @@ class Tracker:
             velocity_covariance = velocity_covariance + np.diag(change**2)
             covariance = covariance + np.diag(jump**2 + (change * step_s) ** 2)
         self._step, self._step_ns, self.disparity_px = step, frame.stamp_ns, step.disparity_px
-        self._segment += self._resuming
+        self._measured, self._images = step, frame
+        self._segment += self._resuming and not (self._frame and self._frame.carried)
         self.front.learn(features, T_reckoned_cam, step.disparity_px)
         self._frame = self._tracked(frame, T_reckoned_cam, covariance, velocity_covariance, step.inliers)
         is_due = self._resuming or step.needs_keyframe or self.front.revision != revision
@@ -82,6 +86,17 @@ class Tracker:
             self._resuming = False
             return self._frame, self._make_keyframe(frame, T_reckoned_cam, step)
         return self._frame, None
+
+    def _holds_reference(self, stamp_ns: int) -> bool:
+        """Whether the frame that the estimator holds is recent enough to measure against."""
+        is_newest = self._frame is None or self._frame.stamp_ns == self._step_ns
+        return is_newest or 0 <= stamp_ns - self._step_ns <= _PATIENCE_S * 1e9
+
+    def _predict(self, last: Step, elapsed_s: float) -> Prediction:
+        return Prediction(se3.exp(self._velocity * min(elapsed_s, 1.0)))
+
+    def _after_failure(self, features: FeatureFrame) -> tuple[TrackedFrame, KeyframeCandidate | None]:
+        return self._start_over(features) if self._resuming else self._coast(features.images)
 
     def _flow_px(self, T_key_cam: Pose) -> float:
         """How far the keyframe's features have moved, on average. A camera that only trembles adds none."""
@@ -125,7 +140,7 @@ class Tracker:
             conditions=int(self.front.conditions),
         )
 
-    def _coast(self, frame: StereoFrame) -> tuple[TrackedFrame, None]:
+    def _coast(self, frame: StereoFrame) -> tuple[TrackedFrame, KeyframeCandidate | None]:
         T_reckoned_cam: Array = np.eye(4)
         if self._frame:
             elapsed_s = max(frame.stamp_ns - self._frame.stamp_ns, 0) * 1e-9
@@ -139,14 +154,15 @@ class Tracker:
         """Begin here. After a loss that counts only once the next frame is tracked, or noise makes maps."""
         is_first, frame = self._frame is None, features.images
         self.front.forget_motion()
-        lost, _ = self._coast(frame)
+        lost, promoted = self._coast(frame)
         self._step, self._resuming = None, False
         if not self._estimator.restart(features):
-            return lost, None
+            return lost, promoted
         candidate = self._make_keyframe(frame, lost.T_odom_cam, AT_KEYFRAME)
         if not is_first:
             self._resuming = True
-            return lost, None
+            return lost, promoted
+        self._measured, self._images = AT_KEYFRAME, frame
         inliers = len(self._flow_points)
         self._frame = self._tracked(frame, lost.T_odom_cam, _FIRST_COVARIANCE, _LOST_COVARIANCE, inliers)
         return self._frame, candidate

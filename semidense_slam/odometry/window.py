@@ -2,7 +2,8 @@
 
 A keyframe's unknowns are a step T_world_body @ exp(step), each view's misalignment, and each view's error in
 focal length. That is never applied: it is there so that it does not pass for a disparity bias. The oldest
-pose is held, which fixes the gauge, and what leaves the window stays as a prior. See docs/estimator.md.
+pose is held, which fixes the gauge, and what leaves the window stays as a prior. An IMU's unknowns follow
+those of all keyframes. See docs/estimator.md.
 """
 
 from collections.abc import Sequence
@@ -16,9 +17,13 @@ from semidense_slam.config import Config
 from semidense_slam.geometry import misalignment as model
 from semidense_slam.geometry import se3
 from semidense_slam.geometry.rig import Rig
+from semidense_slam.inertial import model as imu
+from semidense_slam.inertial.model import ImuEstimate
+from semidense_slam.inertial.navigator import Keystate
 from semidense_slam.odometry import landmarks
 from semidense_slam.odometry.bundle import BLOCK, FOCAL
 from semidense_slam.odometry.equations import NormalEquations
+from semidense_slam.odometry.inertial_window import InertialWindow
 from semidense_slam.odometry.landmarks import Landmarks
 from semidense_slam.odometry.self_calibration import SelfCalibration
 from semidense_slam.values import Constraint
@@ -39,6 +44,7 @@ class Estimate:
     disparity_variances: Array  # px², that the misalignment leaves on all of a view's disparities
     constraints: tuple[Constraint, ...]  # between the bodies of consecutive keyframes
     variance_inflation: float
+    imu: ImuEstimate | None = None
 
 
 @dataclass(eq=False)
@@ -58,25 +64,43 @@ class Window:
         self._block = 6 + (model.SIZE + 1) * len(rig.views)
         self._states: list[_State] = []
         self._prior = NormalEquations.zeros(0)  # all but the window's landmarks, linearised at its states
+        self._inertial: InertialWindow | None = None
 
     def set_rig(self, rig: Rig) -> None:
         self._rig = rig
         for calibration, view in zip(self._calibrations, rig.views, strict=True):
             calibration.rig = view.stereo
 
-    def restart(self, stamp_ns: int, tracks: Sequence[Array], T_world_body: Pose) -> Estimate:
+    def restart(
+        self, stamp_ns: int, tracks: Sequence[Array], T_world_body: Pose, keystate: Keystate | None = None
+    ) -> Estimate:
         """Begin a segment. Of the past, only the calibration stays."""
+        self._drop_imu()
         self._append(stamp_ns, tracks, T_world_body)
         while len(self._states) > 1:
             self._marginalise_oldest()
+        self._append_imu(keystate)
         return self._optimise()
 
-    def add(self, motion: Constraint, tracks: Sequence[Array]) -> Estimate:
-        """Add the keyframe that the tracker's `motion` leads to, with what each view sees in it."""
+    def add(
+        self,
+        motion: Constraint,
+        tracks: Sequence[Array],
+        keystate: Keystate | None = None,
+        is_bridged: bool = False,
+    ) -> Estimate:
+        """Add the keyframe that the tracker's `motion` leads to, with what each view sees in it.
+
+        A motion that `is_bridged` comes from the IMU.
+        """
         previous = self._states[-1]
+        if keystate is None:
+            self._drop_imu()
         state = self._append(motion.to_ns, tracks, se3.normalized(previous.T_world_body @ motion.T_from_to))
+        self._append_imu(keystate)
         shared = sum(map(landmarks.count_shared, previous.sightings, state.sightings))
-        weight = _TRACE if shared >= _MIN_SHARED_TRACKS else 1.0  # tracks must not count twice
+        is_inertial = is_bridged and self._inertial and self._inertial.joins_newest
+        weight = _TRACE if shared >= _MIN_SHARED_TRACKS or is_inertial else 1.0  # nothing may count twice
         J = _motion_jacobian(motion.T_from_to)
         poses = np.r_[self._pose(-2), self._pose(-1)]
         self._prior.add(poses, J.T @ motion.information @ J * (weight / self._inflation))
@@ -88,6 +112,14 @@ class Window:
     @property
     def _inflation(self) -> float:
         return min(calibration.variance_inflation for calibration in self._calibrations)
+
+    @property
+    def _camera_unknowns(self) -> int:
+        return len(self._states) * self._block
+
+    @property
+    def _poses(self) -> Array:
+        return np.array([state.T_world_body for state in self._states])
 
     def _pose(self, keyframe: int) -> Array:
         """The indices of its unknowns."""
@@ -103,7 +135,7 @@ class Window:
         previous = self._states[-1] if self._states else None
         start = previous.misalignments if previous else np.zeros((len(tracks), model.SIZE))
         self._states.append(state := _State(stamp_ns, T_world_body, start, []))
-        self._prior = self._prior.extended(self._block)
+        self._prior = self._prior.extended(self._block, at=self._camera_unknowns - self._block)
         for view, calibration in enumerate(self._calibrations):
             own = self._misalignment(-1, view)
             self._prior.add(own, *calibration.observe_rows(stamp_ns, tracks[view], start[view]))
@@ -118,16 +150,42 @@ class Window:
                 self._prior.add(own, np.diag(np.r_[calibration.prior_information(), _FOCAL_SIGMA**-2]))
         return state
 
+    def _append_imu(self, keystate: Keystate | None) -> None:
+        if keystate is None or self._size < 2:
+            return
+        T_world_body, keystates = self._states[-1].T_world_body, [keystate]
+        if self._inertial is None:
+            self._inertial = InertialWindow(keystate, T_world_body, self._block)
+            self._prior = self._prior.extended(imu.SIZE)
+            self._prior.add(
+                self._camera_unknowns + np.arange(imu.SIZE), *self._inertial.first_equations(keystate.stated)
+            )
+            keystates = [None] * (len(self._states) - 1) + [keystate._replace(interval=None)]
+        for own in keystates:
+            self._prior = self._prior.extended(3)
+            self._prior.add(np.arange(-3, 0), self._inertial.append(own, T_world_body))
+
+    def _drop_imu(self) -> None:
+        if self._inertial:
+            self._prior = self._prior.marginalised(np.arange(self._camera_unknowns, len(self._prior.g)))
+            self._inertial = None
+
     def _optimise(self) -> Estimate:
         states = self._states
         seen = [landmarks.gather(own) for own in zip(*(state.sightings for state in states), strict=True)]
         for _ in range(_MAX_ITERATIONS):
             H, g = self._linearise(seen)
+            if self._inertial:
+                self._inertial.add_factors(NormalEquations(H, g), self._poses)
             step, covariance = self._solve(H, g)
             self._prior = self._prior.moved(step)
-            for state, own in zip(states, step.reshape(len(states), -1), strict=True):
+            for state, own in zip(
+                states, step[: self._camera_unknowns].reshape(len(states), -1), strict=True
+            ):
                 state.T_world_body = state.T_world_body @ se3.exp(own[:6])
                 state.misalignments = state.misalignments + own[6 : -len(seen)].reshape(-1, model.SIZE)
+            if self._inertial:
+                self._inertial.retract(step[self._camera_unknowns :])
             if step @ H @ step * self._inflation < _SETTLED_CHI_SQUARE:
                 break
         variances = [
@@ -143,13 +201,13 @@ class Window:
             np.array(variances),
             constraints,
             self._inflation,
+            self._inertial and self._inertial.conclude(step, covariance),
         )
 
     def _linearise(self, seen: Sequence[Landmarks]) -> NormalEquations:
         """The prior plus each view's landmarks, whose cameras move with the body by the mount's adjoint."""
         H, g = self._prior.extended(0)
-        count = len(self._states)
-        T_world_body = np.array([state.T_world_body for state in self._states])
+        count, size, T_world_body = len(self._states), self._camera_unknowns, self._poses
         misalignments = np.array([state.misalignments for state in self._states])
         for index, (view, own) in enumerate(zip(self._rig.views, seen, strict=True)):
             if not len(own.camera):
@@ -162,10 +220,9 @@ class Window:
             by_state[np.arange(6, FOCAL), self._misalignment(0, index)[: model.IN_DISPARITY]] = 1
             by_state[FOCAL, self._focal(0, index)] = 1
             weighted = by_state / self._calibrations[index].variance_inflation
-            H += (by_state.T @ (cameras.H.reshape(-1, BLOCK) @ weighted).reshape(count, BLOCK, -1)).reshape(
-                H.shape
-            )
-            g += (cameras.g.reshape(count, BLOCK) @ weighted).ravel()
+            by_cameras = (cameras.H.reshape(-1, BLOCK) @ weighted).reshape(count, BLOCK, -1)
+            H[:size, :size] += (by_state.T @ by_cameras).reshape(size, size)
+            g[:size] += (cameras.g.reshape(count, BLOCK) @ weighted).ravel()
         return NormalEquations(H, g)
 
     def _solve(self, H: Array, g: Array) -> tuple[Array, Array]:
@@ -188,8 +245,8 @@ class Window:
                 covariance -= np.outer(gain, covariance[yaw])
             shares.append(calibration.applied_share(now[-1, view] + step[own], _part(covariance, own)))
 
-        # The poses that go with the applied misalignments.
-        within = np.arange(len(g)) % self._block
+        # The poses, and the IMU's unknowns, that go with the applied misalignments.
+        within = np.arange(len(g)) % self._block * (np.arange(len(g)) < self._camera_unknowns)
         is_focal, is_free_pose = within >= self._block - len(shares), (within < 6) & (np.arange(len(g)) >= 6)
         is_misalignment = (within >= 6) & ~is_focal
         applied = (now + step[is_misalignment].reshape(now.shape)) * np.array(shares)[:, None]
@@ -216,13 +273,20 @@ class Window:
         """With the landmarks that it sees."""
         seen = []
         for view in range(len(self._rig.views)):
-            leaving, staying = landmarks.split([state.sightings[view] for state in self._states])
-            seen.append(landmarks.gather(leaving))
+            gone, staying = landmarks.split([state.sightings[view] for state in self._states])
+            seen.append(landmarks.gather(gone))
             for state, own in zip(self._states, staying, strict=True):
                 state.sightings[view] = own
         equations = self._linearise(seen)
         equations.add(self._pose(0), _TRACE * np.eye(6))  # the last pose of a segment is tied to nothing
-        self._prior = equations.marginalised(self._block)
+        leaving = np.arange(self._block)
+        if self._inertial:
+            self._inertial.add_factors(equations, self._poses, count=1)
+            model_unknowns = self._camera_unknowns + np.arange(imu.SIZE)
+            elapsed_s = (self._states[1].stamp_ns - self._states[0].stamp_ns) * 1e-9
+            equations = equations.diffused(model_unknowns, self._inertial.drop_oldest(elapsed_s))
+            leaving = np.r_[leaving, model_unknowns[-1] + 1 + np.arange(3)]
+        self._prior = equations.marginalised(leaving)
         del self._states[0]
 
 

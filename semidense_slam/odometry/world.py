@@ -13,7 +13,7 @@ from semidense_slam.arrays import Array, Pose
 from semidense_slam.geometry import se3
 from semidense_slam.kernels import kernel
 from semidense_slam.odometry import egomotion
-from semidense_slam.odometry.egomotion import Matches, Motion
+from semidense_slam.odometry.egomotion import Matches, Motion, Prediction
 
 _MIN_POINTS = 10  # that only one of the motions explains
 _MIN_OUTLIER_SHARE = 0.15
@@ -58,6 +58,18 @@ def choose(matches: Matches, motion: Motion, votes: Array) -> Motion:
     if np.count_nonzero(rivals) < _MIN_POINTS:
         return motion
     return rival if claim(matches.old, rivals, votes) > claim(matches.old, own, votes) else motion
+
+
+def by_prediction(
+    matches: Matches, motion: Motion, votes: Array, prediction: Prediction
+) -> tuple[Motion, bool]:
+    """As `choose`, but a motion that the IMU admits goes first, however small a part of the view it has."""
+    chosen = choose(matches, motion, votes)
+    if prediction.admits(chosen):
+        return chosen, True
+    others, T_guess = (~chosen.inliers).astype(float), se3.inverse(prediction.T_last_cam)
+    rival = egomotion.estimate(matches, others, T_guess, least=_MIN_POINTS) if others.any() else None
+    return (rival, True) if rival and prediction.admits(rival) else (chosen, False)
 
 
 def follow(matches: Matches, T_guess: Pose, votes: Array) -> Motion | None:

@@ -1,0 +1,126 @@
+"""Dead reckoning with an IMU, which predicts each frame, tells the world's motion, and bridges what is unseen."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from semidense_slam.arrays import Array, Pose
+from semidense_slam.config import Config
+from semidense_slam.geometry import se3
+from semidense_slam.geometry.rig import StereoRig
+from semidense_slam.inertial.navigator import ROTATION, TRANSLATION, Navigator
+from semidense_slam.odometry.egomotion import Prediction
+from semidense_slam.odometry.estimators import AT_KEYFRAME, Step
+from semidense_slam.odometry.matching import FeatureFrame
+from semidense_slam.odometry.tracker import Tracker
+from semidense_slam.values import KeyframeCandidate, StereoFrame, TrackedFrame
+
+_TRUSTED_S = 1.0  # of agreement, before the IMU may overrule the cameras
+_MAX_OVERRULING_NS = 2 * 10**9
+_SMOOTHER = 2.0  # how much more the cameras' velocity must have jumped than the IMU's
+
+
+class InertialTracker(Tracker):
+    def __init__(self, rig: StereoRig, config: Config, navigator: Navigator) -> None:
+        super().__init__(rig, config)
+        self._navigator = navigator
+        self._overruled_ns: int | None = None  # since when
+        self._now_ns = 0
+        self.is_bridged = False  # the newest keyframe hangs on the one before by the IMU alone
+        self.T_expected: Pose | None = (
+            None  # where the IMU had the newest frame, if the cameras now know better
+        )
+
+    def track(self, pair: StereoFrame) -> tuple[TrackedFrame, KeyframeCandidate | None]:
+        navigator, before, self._now_ns = self._navigator, self._frame, int(pair.stamp_ns)
+        navigator.advance(self._now_ns)
+        was_resuming, T_predicted = self._resuming, navigator.T_predicted
+        frame, candidate = super().track(pair)
+        was_carried = before is not None and before.carried
+        self.T_expected = T_predicted if was_carried and frame.tracked else None
+        self.is_bridged = was_carried and was_resuming and frame.tracked
+        if frame.tracked:
+            assert self._measured
+            if self.is_bridged and candidate:
+                candidate = replace(candidate, covariance=candidate.covariance + navigator.carried_covariance)
+            navigator.observe(frame.T_odom_cam, self._measured.covariance, self._measured.step_covariance)
+            if self.T_expected is not None:
+                frame = replace(frame, covariance=before.covariance if before else frame.covariance)
+        elif self._resuming and self._step_ns == self._now_ns:
+            navigator.anchor(frame.T_odom_cam, frame.carried)
+        if (frame.tracked or frame.carried) and navigator.T_predicted is not None:
+            velocity, velocity_covariance = navigator.twist()
+            frame = replace(frame, velocity=velocity, velocity_covariance=velocity_covariance)
+        self._frame = replace(frame, conditions=frame.conditions | navigator.watch.conditions)
+        return self._frame, candidate
+
+    def _holds_reference(self, stamp_ns: int) -> bool:
+        """The last frame before the dark may come into view again."""
+        return (self._step is not None and self._navigator.can_carry) or super()._holds_reference(stamp_ns)
+
+    def _predict(self, last: Step, elapsed_s: float) -> Prediction:
+        navigator, steady = self._navigator, super()._predict(last, elapsed_s)
+        if navigator.T_predicted is None or not (navigator.can_carry or self._step_ns == self._frame_ns):
+            return steady
+        T_reckoned_last = self._T_reckoned_key @ last.T_key_cam
+        T_last_cam = se3.between(T_reckoned_last, navigator.T_predicted)
+        if navigator.agreed_s < _TRUSTED_S:
+            return Prediction(T_last_cam)
+
+        def is_plausible(T_last_seen: Pose, covariance: Array) -> bool:
+            seen = T_reckoned_last @ T_last_seen, last.covariance + covariance
+            return not any(navigator.contradicts(*seen, part) for part in (TRANSLATION, ROTATION))
+
+        def is_refuted(T_last_seen: Pose, covariance: Array) -> bool:
+            """Of two that disagree, the wrong one is that whose velocity has jumped."""
+            seen = T_reckoned_last @ T_last_seen, last.covariance + covariance
+            if (
+                self._step_ns != self._frame_ns
+                and not self._resuming
+                and not is_plausible(T_last_seen, covariance)
+            ):
+                return not super(InertialTracker, self)._holds_reference(self._now_ns) or self._overrules()
+            if not navigator.contradicts(*seen, TRANSLATION):
+                self._overruled_ns = None
+                return False
+            jumps = [math.dist(T[:3, 3], steady.T_last_cam[:3, 3]) for T in (T_last_seen, T_last_cam)]
+            return jumps[0] > _SMOOTHER * jumps[1] and self._overrules()
+
+        return Prediction(T_last_cam, is_plausible, is_refuted)
+
+    def _overrules(self) -> bool:
+        self._overruled_ns = self._overruled_ns or self._now_ns
+        return self._now_ns - self._overruled_ns < _MAX_OVERRULING_NS
+
+    @property
+    def _frame_ns(self) -> int | None:
+        return self._frame.stamp_ns if self._frame else None
+
+    def _after_failure(self, features: FeatureFrame) -> tuple[TrackedFrame, KeyframeCandidate | None]:
+        if super()._holds_reference(self._now_ns) or not self._navigator.can_carry:
+            return super()._after_failure(features)
+        held = self._step
+        result = self._start_over(features)
+        self._step = self._step or held
+        return result
+
+    def _coast(self, frame: StereoFrame) -> tuple[TrackedFrame, KeyframeCandidate | None]:
+        navigator, before = self._navigator, self._frame
+        if not (navigator.can_carry and before and (before.tracked or before.carried)):
+            lost, _ = super()._coast(frame)
+            if navigator.T_predicted is not None:  # the gyroscope outlasts the accelerometer
+                T_reckoned_cam = se3.from_parts(navigator.T_predicted[:3, :3], lost.T_odom_cam[:3, 3])
+                self._frame = lost = replace(lost, T_odom_cam=T_reckoned_cam)
+            return lost, None
+        candidate = None
+        if before.tracked and self._step and self._step is not AT_KEYFRAME:
+            # The window bridges from its newest keyframe, so that must be the last frame seen.
+            candidate = self._make_keyframe(self._images, before.T_odom_cam, self._step)
+        assert navigator.T_predicted is not None
+        self._velocity, velocity_covariance = navigator.twist()
+        carried = self._tracked(
+            frame, navigator.T_predicted, np.diag(navigator.carry()), velocity_covariance, 0
+        )
+        self._frame = replace(carried, carried=True)
+        return self._frame, candidate
