@@ -137,7 +137,7 @@ def run_system(
     system: str, job: dict[str, Any], sequence: Sequence, folder: Path, args: argparse.Namespace
 ) -> dict[str, Any]:
     """A run that crashes twice has no figures."""
-    python = args.orb_python if system == "orb" else sys.executable
+    python = sys.executable if system == "ours" else args.orb_python
     command = [python, str(Path(__file__).with_name("compare_worker.py")), system, str(folder)]
     paced, result_path = system == "orb" or args.pace, folder / "result.json"
     run: dict[str, Any] = {"frames": len(sequence.frames), "paced": paced, "hardware": hardware()}

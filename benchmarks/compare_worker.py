@@ -12,14 +12,18 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import spectacular
 from reporting import peak_memory_mb
 
 _LONGEST_SETTLING_S = 60
+_ORB_NOISES = 1.6e-4, 2.2e-5, 2.8e-3, 8.6e-4  # TUM-VI's, whose log comes without
+_T_BASE_CAM = np.array([[0.0, 0, 1, 0], [-1, 0, 0, 0], [0, -1, 0, 0], [0, 0, 0, 1]])
 
 
 class Ours:
     def __init__(self, job: dict[str, Any], folder: Path) -> None:
         from semidense_slam.config import Config
+        from semidense_slam.geometry.calibration import Imu
         from semidense_slam.geometry.rig import StereoRig
         from semidense_slam.io.config_file import apply_overrides
         from semidense_slam.io.map_file import MapFile
@@ -28,10 +32,11 @@ class Ours:
         from semidense_slam.values import StereoFrame
         from semidense_slam.warmup import warm_up
 
-        warm_up(print)
         masks = {path.stem: np.load(path) for path in folder.glob("*_mask.npy")}
         config = apply_overrides(Config(), job["overrides"])
-        self._slam = Slam(StereoRig(**job["rig"], **masks), config, MapFile(None))  # as `run` does
+        imu = Imu(**job["imu"] | {"T_left_imu": np.array(job["imu"]["T_left_imu"])}) if "imu" in job else None
+        warm_up(print, imu is not None)
+        self._slam = Slam(StereoRig(**job["rig"], **masks), config, MapFile(None), imu=imu)  # as `run` does
         self._depth_pixels: list[int] = []
         self._runner = Runner(self._slam, self._count).__enter__()
         self._frame = StereoFrame
@@ -39,9 +44,18 @@ class Ours:
     def _count(self, keyframe: Any) -> None:
         self._depth_pixels.append(int(np.count_nonzero(keyframe.depth.inverse_depth)))
 
-    def track(self, left: np.ndarray, right: np.ndarray, stamp_ns: int) -> list | None:
+    def track(self, left: np.ndarray, right: np.ndarray, stamp_ns: int, samples: np.ndarray) -> list | None:
+        for time_s, *readings in samples.tolist():
+            self._slam.add_imu(readings[:3], readings[3:], round(time_s * 1e9))
         frame = self._runner.track(self._frame(stamp_ns, left, right))
-        return frame.T_odom_cam.tolist() if frame.tracked else None
+        return self._levelled(frame).tolist() if frame.has_pose else None
+
+    @staticmethod
+    def _levelled(frame: Any) -> np.ndarray:
+        """As the node publishes it."""
+        from semidense_slam.geometry.gravity import levelled
+
+        return levelled(_T_BASE_CAM, frame.gravity) @ frame.T_odom_cam
 
     def settle(self) -> None:
         self._runner.__exit__(None)
@@ -51,6 +65,7 @@ class Ours:
         return {
             "stamps_ns": trajectory.stamps_ns.tolist(),
             "positions": trajectory.poses[:, :3, 3].tolist(),
+            "segments": self._slam.graph.segment_count,
             "points": float(np.median(self._depth_pixels or [0])),
             # The call to the runner also holds the wait for a full queue, which only an unpaced file causes.
             "tracking_ms": list(self._slam.timings_ms["tracking"]),
@@ -63,12 +78,17 @@ class OrbSlam3:
 
         self._folder = folder
         (folder / "orb.yaml").write_text(_orb_settings(job))
-        self._slam = pyorbslam3.Slam(job["vocabulary"], folder / "orb.yaml", pyorbslam3.Sensor.STEREO)
+        self._is_inertial = "imu" in job
+        sensor = pyorbslam3.Sensor.IMU_STEREO if self._is_inertial else pyorbslam3.Sensor.STEREO
+        self._slam = pyorbslam3.Slam(job["vocabulary"], folder / "orb.yaml", sensor)
+        self._T_imu_cam = np.linalg.inv(job["imu"]["T_left_imu"]) if self._is_inertial else np.eye(4)
         self._ok = pyorbslam3.TrackingState.OK
         self._tracked: dict[int, int] = {}  # map points by stamp
 
-    def track(self, left: np.ndarray, right: np.ndarray, stamp_ns: int) -> list | None:
-        result = self._slam.track_stereo(left, right, stamp_ns / 1e9)
+    def track(self, left: np.ndarray, right: np.ndarray, stamp_ns: int, samples: np.ndarray) -> list | None:
+        result = self._slam.track_stereo(
+            left, right, stamp_ns / 1e9, **{"imu": samples} if self._is_inertial else {}
+        )
         if result.state != self._ok:
             return None
         self._tracked[stamp_ns] = result.num_tracked_points
@@ -91,9 +111,17 @@ class OrbSlam3:
             for row in np.loadtxt(path, ndmin=2):
                 stamp_ns = min(self._tracked, key=lambda tracked: abs(tracked - row[0]))
                 if abs(stamp_ns - row[0]) < 1000:
-                    positions.setdefault(stamp_ns, row[1:4].tolist())
+                    positions.setdefault(
+                        stamp_ns, (row[1:4] + _turned(row[4:], self._T_imu_cam[:3, 3])).tolist()
+                    )
         points = float(np.median(list(self._tracked.values()) or [0]))
         return {"stamps_ns": list(positions), "positions": list(positions.values()), "points": points}
+
+
+def _turned(quaternion_xyzw: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """With an IMU, ORB-SLAM3 saves that one's poses."""
+    axis, w = quaternion_xyzw[:3], quaternion_xyzw[3]
+    return vector + 2 * np.cross(axis, np.cross(axis, vector) + w * vector)
 
 
 def _orb_settings(job: dict[str, Any]) -> str:
@@ -119,6 +147,15 @@ def _orb_settings(job: dict[str, Any]) -> str:
     settings |= {
         f"Viewer.{name}": 1.0 for name in [*viewer.split(), *(f"Viewpoint{axis}" for axis in "XYZF")]
     }
+    if imu := job.get("imu"):
+        names = "IMU.NoiseGyro", "IMU.GyroWalk", "IMU.NoiseAcc", "IMU.AccWalk"
+        stated = [value for name, value in imu.items() if "scope" in name or "meter" in name]
+        settings |= {
+            name: f"{own or usual:e}" for name, own, usual in zip(names, stated, _ORB_NOISES, strict=True)
+        }
+        settings["IMU.Frequency"] = 200.0
+        mount = ", ".join(f"{value:.9f}" for value in np.linalg.inv(imu["T_left_imu"]).ravel())
+        settings["Tbc"] = f"!!opencv-matrix\n  rows: 4\n  cols: 4\n  dt: f\n  data: [{mount}]"
     return "%YAML:1.0\n" + "".join(f"{name}: {value}\n" for name, value in settings.items())
 
 
@@ -130,15 +167,18 @@ def measure(name: str, folder: Path) -> dict[str, Any]:
     job = json.loads((folder / "job.json").read_text())
     system = SYSTEMS[name](job, folder)
     shape, stamps_ns = (2, job["rig"]["height"], job["rig"]["width"]), job["stamps_ns"]
+    samples = np.load(folder / "imu.npy") if "imu" in job else np.zeros((0, 7))
+    # Each frame brings the samples up to the first that is later.
+    batches = np.split(samples, samples[:, 0].searchsorted(np.array(stamps_ns) / 1e9) + 1)
     tracking_ms, live, first_pose_s, reading_s = [], {}, None, 0.0
     cpu_start_s = time.process_time()
     with (folder / "frames").open("rb") as frames:
-        for stamp_ns, next_ns in zip(stamps_ns, stamps_ns[1:] + stamps_ns[-1:], strict=True):
+        for stamp_ns, next_ns, batch in zip(stamps_ns, stamps_ns[1:] + stamps_ns[-1:], batches, strict=False):
             reading_s -= time.thread_time()
             left, right = np.fromfile(frames, np.uint8, int(np.prod(shape))).reshape(shape)
             reading_s += time.thread_time()
             start_s = time.perf_counter()
-            if pose := system.track(left, right, stamp_ns):
+            if pose := system.track(left, right, stamp_ns, batch):
                 live[stamp_ns] = pose
                 first_pose_s = first_pose_s or time.time() - job["started_s"]
             tracking_ms.append(1e3 * (time.perf_counter() - start_s))
@@ -160,5 +200,7 @@ def measure(name: str, folder: Path) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    Path(sys.argv[2], "result.json").write_text(json.dumps(measure(sys.argv[1], Path(sys.argv[2]))))
+    name, folder = sys.argv[1], Path(sys.argv[2])
+    result = spectacular.measure(folder) if name == "spectacular" else measure(name, folder)
+    (folder / "result.json").write_text(json.dumps(result))
     os._exit(0)  # ORB-SLAM3's threads outlive its destructors

@@ -19,7 +19,9 @@ from reporting import CACHE, DATA
 
 from semidense_slam.config import Config
 from semidense_slam.geometry import se3
+from semidense_slam.geometry.calibration import Imu
 from semidense_slam.geometry.rig import StereoRig
+from semidense_slam.io.imu import ImuSamples
 from semidense_slam.io.sources import open_source
 from semidense_slam.rectify.rectifier import StereoRectifier
 from semidense_slam.simulation.euroc import write_sequence
@@ -34,6 +36,7 @@ REAL = {
     "raw-0005": "kitti_raw/2011_09_26/2011_09_26_drive_0005_sync",
     "MH_01": "euroc/MH_01_easy",
 }
+AT_REST = {"V1_01_at_rest": "euroc/V1_01_at_rest"}
 RENDERED = ("room", "aggressive", "street", "fisheye")
 FLIGHTS = ("V1_02_medium", "V2_03_difficult", "MH_04_difficult", "tumvi_room5")  # real paths and IMU logs
 REPORT_SEEDS = [11, 12, 13]  # nothing is tuned on these
@@ -45,18 +48,24 @@ class Sequence:
     rig: StereoRig
     frames: list[StereoFrame]
     truth: Trajectory  # of the rectified left camera
+    imu: Imu | None = None  # mounted on that camera
+    samples: ImuSamples | None = None
 
 
 def load(name: str, seed: int | None = None, frames: int | None = None) -> Sequence:
     """A real sequence, or with a seed a rendered one."""
-    source = open_source(DATA / REAL[name] if seed is None else rendered_folder(name, seed))
+    source = open_source(DATA / (REAL | AT_REST)[name] if seed is None else rendered_folder(name, seed))
     if source.truth is None:
         raise SystemExit(f"{source.name} has no true trajectory.")
     config = Config()
     rectifier = StereoRectifier(source.calibration, config.rectify, config.self_calibrates)
     T_optical_rect = se3.from_parts(rectifier.rig.R_optical_rect, np.zeros(3))
     truth = replace(source.truth, poses=source.truth.poses @ T_optical_rect)
-    return Sequence(rectifier.rig, [rectifier.rectify(frame) for frame in islice(source, frames)], truth)
+    imu = source.calibration.imu
+    imu = imu and replace(imu, T_left_imu=se3.between(T_optical_rect, imu.T_left_imu))
+    rig = replace(rectifier.rig, R_optical_rect=np.eye(3))
+    rectified = [rectifier.rectify(frame) for frame in islice(source, frames)]
+    return Sequence(rig, rectified, truth, imu, source.imu_samples)
 
 
 def rendered_folder(name: str, seed: int, flex_deg: float = 0.0) -> Path:

@@ -6,6 +6,7 @@
       patch_tracks: false
       self_calibration: false
       direct_fallback: false
+      use_imu: false
     mapping:
       window_keyframes: 0
     graph:

@@ -65,10 +65,6 @@ class Slam:
             raise SlamError("A sample of the IMU has three angular velocities and three accelerations.")
         self._odometry.add_imu(int(stamp_ns), [*map(float, angular_velocity), *map(float, acceleration)])
 
-    def extrapolate(self, imu_stamp_ns: int) -> TrackedFrame | None:
-        """The odometry at a sample of the IMU, while that knows the motion."""
-        return self._odometry.extrapolate(imu_stamp_ns)
-
     def follow_features(
         self, pair: StereoFrame, schedule: Schedule = at_once
     ) -> tuple[TrackedFrame, PendingCandidate | None]:
@@ -101,6 +97,17 @@ class Slam:
         """For a calibration or a mask that changes on the way. The image size stays."""
         self.rig = rig
         self._odometry.set_rig(rig)
+
+    @property
+    def odometry(self) -> Odometry:
+        """For its node, which finds the IMU's mount and carries the pose on at the IMU's rate."""
+        return self._odometry
+
+    def gravity(self, newest: TrackedFrame) -> Array:
+        """The unit vector down in the map, or 0. Until the graph has it, odometry's stands in."""
+        if self.graph.gravity is not None:
+            return self.graph.gravity
+        return (self.graph.T_map_reckoned[:3, :3] @ newest.T_odom_reckoned[:3, :3].T) @ newest.gravity
 
     def trajectory(self) -> Trajectory:
         """The corrected pose of the left camera's optical frame for every pair so far."""

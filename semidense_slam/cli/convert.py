@@ -1,6 +1,7 @@
 """`convert`: write a recording as a ROS 2 bag."""
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 
 from tqdm import tqdm
@@ -23,15 +24,17 @@ def main(args: argparse.Namespace) -> int:
 
     source = open_input(args)
     calibration, frames = source.calibration, iter(source)
+    samples = None if args.no_imu else source.imu_samples
     if args.rectify:
         from semidense_slam.rectify.rectifier import StereoRectifier
 
         rectifier = StereoRectifier(calibration)
-        calibration, frames = calibration.from_rig(rectifier.rig), map(rectifier.rectify, frames)
+        calibration = replace(calibration.from_rig(rectifier.rig), imu=calibration.imu)
+        frames = map(rectifier.rectify, frames)
     with (
         Prefetcher(frames) as ahead,
         tqdm(ahead, total=len(source), unit=" pairs", disable=None, leave=False) as progress,
     ):
-        count, topics = write_bag(args.out, calibration, progress, args.storage, args.compress)
+        count, topics = write_bag(args.out, calibration, progress, args.storage, args.compress, samples)
     print(f"Wrote {count} pairs to {args.out}, on {', '.join(topics)}.")
     return 0

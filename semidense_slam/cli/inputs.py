@@ -30,6 +30,8 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--rectified", action="store_true", help="the images are rectified already")
     add("--topics", nargs=2, default=(), metavar=("LEFT", "RIGHT"), help="a bag's images (default: found)")
+    add("--imu", default="", metavar="TOPIC", help="a bag's IMU (default: found)")
+    add("--no-imu", action="store_true", help="leave the IMU out")
     add("--colour", "--color", action="store_true", help="take KITTI's colour cameras, not the grey ones")
     add("--rate", type=number(0.001, 10_000), metavar="HZ", help="frame rate of input without stamps")
     add(
@@ -46,6 +48,7 @@ def open_input(args: argparse.Namespace) -> Source:
         args.input,
         args.calib,
         topics=tuple(args.topics),
+        imu_topic=args.imu,
         colour=args.colour,
         rate_hz=args.rate,
         tolerance_ns=round(args.sync_tolerance_ms * 1e6),
@@ -54,6 +57,7 @@ def open_input(args: argparse.Namespace) -> Source:
     has_tolerance = args.sync_tolerance_ms != DEFAULT_TOLERANCE_NS / 1e6
     for option, is_given, flag, cause in (
         ("topics", args.topics, "--topics", "this is no bag"),
+        ("imu_topic", args.imu, "--imu", "this is no bag"),
         ("colour", args.colour, "--colour", "there are no colour cameras to choose"),
         ("rate_hz", args.rate, "--rate", "the input has its own stamps"),
         ("tolerance_ns", has_tolerance, "--sync-tolerance-ms", "the images are not paired by their stamps"),

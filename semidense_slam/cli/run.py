@@ -30,8 +30,8 @@ def main(args: argparse.Namespace) -> int:
     print(f"Input     {source.name}, {len(source)} pairs")
     form = "rectified" if source.calibration.is_ideal else "raw"
     print(f"Baseline  {source.calibration.baseline_m:.4f} m, {form} images", flush=True)
-    if samples := source.imu_samples:
-        print(f"IMU       {len(samples)} samples, not used for tracking", flush=True)
+    if config.odometry.use_imu and source.imu:
+        print(f"IMU       {len(source.imu_samples or ())} samples, used with the cameras", flush=True)
 
     from semidense_slam.cli.session import conclude, run_source  # after the checks: numba is slow to import
 
@@ -46,4 +46,5 @@ def main(args: argparse.Namespace) -> int:
 
 def _config(args: argparse.Namespace) -> Config:
     config = read_config(find_config(args.config)) if args.config else Config()
-    return apply_overrides(config, [*args.set, *([f"mode={args.mode}"] if args.mode else [])])
+    flags = [f"mode={args.mode}"] * bool(args.mode) + ["odometry.use_imu=false"] * args.no_imu
+    return apply_overrides(config, [*args.set, *flags])

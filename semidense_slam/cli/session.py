@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from semidense_slam.arrays import Array
 from semidense_slam.config import Config
 from semidense_slam.errors import SlamError
 from semidense_slam.findings import FindingLog
 from semidense_slam.io.atomic import ensure_writable
+from semidense_slam.io.imu import ImuFeed
 from semidense_slam.io.map_file import MapFile
 from semidense_slam.io.masks import read_masks
 from semidense_slam.io.prefetch import Prefetcher
@@ -28,9 +28,8 @@ from semidense_slam.io.sources import Source
 from semidense_slam.io.trajectories import DEFAULT_PERIOD_NS
 from semidense_slam.pipeline import Slam
 from semidense_slam.rectify.rectifier import StereoRectifier
-from semidense_slam.rectify.refinement import refined
 from semidense_slam.runner import Runner
-from semidense_slam.values import MISALIGNMENT_SIZE, Keyframe, StereoFrame, TrackedFrame
+from semidense_slam.values import Keyframe, StereoFrame, TrackedFrame
 from semidense_slam.warmup import warm_up
 
 _log = logging.getLogger(__name__)
@@ -58,10 +57,12 @@ def run_source(
     masks = read_masks(config.rectify, 0, source.calibration)
     rectifier = StereoRectifier(source.calibration, config.rectify, config.self_calibrates, masks)
     with MapFile(map_path, read_only=localize) as store:
-        slam = Slam(rectifier.rig, config, store, localize)
-        warm_up(lambda notice: print(notice, file=sys.stderr, flush=True))
+        imu = source.imu if config.odometry.use_imu else None
+        slam = Slam(rectifier.rig, config, store, localize, imu=imu)
+        warm_up(lambda notice: print(notice, file=sys.stderr, flush=True), with_imu=bool(imu))
         rectifier.warm_up()
-        run = _Run(source, rectifier, slam)
+        feed = ImuFeed(source.imu_samples, imu.time_offset_s) if imu and source.imu_samples else None
+        run = _Run(source, rectifier, slam, feed)
         with _catching_signals(run.signals):
             try:
                 run.track(on_frame, on_keyframe)
@@ -108,13 +109,14 @@ class _Run:
     source: Source
     rectifier: StereoRectifier
     slam: Slam
+    feed: ImuFeed | None
     input_ns: list[int] = field(default_factory=list)
     steady_ns: list[int] = field(default_factory=list)  # the same, made to increase, as the stages need
     signals: list[int] = field(default_factory=list)
     skipped: int = 0
     cpu_seconds: float = 0.0
     findings: FindingLog = field(default_factory=FindingLog)
-    misalignment: Array = field(default_factory=lambda: np.zeros(MISALIGNMENT_SIZE))
+    last_frame: TrackedFrame | None = None
 
     def track(self, on_frame: OnFrame | None, on_keyframe: OnKeyframe | None) -> None:
         start = time.process_time()
@@ -160,16 +162,17 @@ class _Run:
             self.slam,
             self.cpu_seconds,
             self.findings.findings,
-            refined(self.rectifier.current_calibration(), self.slam.rig, self.misalignment),
+            replace(self.rectifier.current_calibration(), imu=self.source.calibration.imu),
             np.array(self.steady_ns, np.int64),
             np.array(self.input_ns, np.int64),
             self.source.truth,
             self.source.name,
             details,
+            self.last_frame,
         )
 
     def _observe(self, frame: TrackedFrame) -> None:
-        self.misalignment = frame.misalignment
+        self.last_frame = frame
         for finding in self.findings.add(frame):
             _log.warning("From pair %d: %s", bisect_left(self.steady_ns, finding.first_ns), finding.message)
 
@@ -184,6 +187,8 @@ class _Run:
             step_ns = steady[-1] - steady[-2] if len(steady) > 1 else DEFAULT_PERIOD_NS
         steady.append(steady[-1] + step_ns if steady else stamp_ns)
         self.input_ns.append(stamp_ns)
+        for _, sample_ns, rate, force in self.feed.before(stamp_ns) if self.feed else ():
+            self.slam.add_imu(rate, force, sample_ns + steady[-1] - stamp_ns)
 
     def _rectified(self, frame: StereoFrame) -> StereoFrame:
         try:

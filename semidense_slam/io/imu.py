@@ -1,6 +1,7 @@
-"""IMU logs as EuRoC and TUM-VI write them."""
+"""IMU logs as EuRoC and TUM-VI write them, and giving a log out in step with the frames."""
 
 import array
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,6 +12,8 @@ from semidense_slam.errors import SlamError
 from semidense_slam.io import atomic
 from semidense_slam.io.text import read_rows
 
+LEAD_NS = 40_000_000  # by which the samples run ahead of the frames: the widest time offset, and a sample
+_LATE_START_NS = 10 * 10**9
 _LAYOUT = "A line has nanoseconds, then angular velocity and acceleration in x, y and z."
 _HEADER = "#timestamp [ns]," + ",".join(
     f"{name}_RS_S_{axis} [{unit}]" for name, unit in (("w", "rad s^-1"), ("a", "m s^-2")) for axis in "xyz"
@@ -27,6 +30,28 @@ class ImuSamples:
 
     def __len__(self) -> int:
         return len(self.stamps_ns)
+
+
+class ImuFeed:
+    """Gives each sample once, in the log's order, ahead of the first frame that may need it."""
+
+    def __init__(self, samples: ImuSamples, time_offset_s: float | None) -> None:
+        self._samples, self._next = samples, -1
+        # When each is due on the camera's clock. The median keeps a stray stamp from holding up the rest.
+        neighbours = np.lib.stride_tricks.sliding_window_view(np.pad(samples.stamps_ns, 2, "edge"), 5)
+        self._due_ns = np.maximum.accumulate(np.sort(neighbours)[:, 2]) - round((time_offset_s or 0) * 1e9)
+
+    def before(self, frame_ns: int) -> Iterator[tuple[int, int, list[float], list[float]]]:
+        """When it is due, its stamp, the angular velocity and the acceleration."""
+        due_ns, samples = self._due_ns, self._samples
+        if self._next < 0:
+            if not due_ns[0] - max(due_ns[-1] - due_ns[0], _LATE_START_NS) < frame_ns < due_ns[-1]:
+                due_ns += frame_ns - due_ns[0]  # another clock: let it run beside the frames, as it did
+            self._next = int(due_ns.searchsorted(frame_ns - 10 * LEAD_NS))
+        own = slice(self._next, max(int(due_ns.searchsorted(frame_ns + LEAD_NS, "right")), self._next))
+        self._next = own.stop
+        columns = due_ns, samples.stamps_ns, samples.angular_velocity, samples.acceleration
+        return zip(*(column[own].tolist() for column in columns), strict=True)
 
 
 def write_imu_samples(path: Path, samples: ImuSamples) -> None:

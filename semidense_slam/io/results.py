@@ -15,15 +15,17 @@ from semidense_slam.evaluation.metrics import AbsoluteError, absolute_error
 from semidense_slam.evaluation.resampling import resample
 from semidense_slam.evaluation.summary import error_fields, error_lines
 from semidense_slam.findings import Finding
-from semidense_slam.geometry.calibration import StereoCalibration
+from semidense_slam.geometry import se3
+from semidense_slam.geometry.calibration import Imu, StereoCalibration
 from semidense_slam.io import atomic
 from semidense_slam.io.calibration.refined import write_refined
 from semidense_slam.io.clouds import write_cloud
 from semidense_slam.io.g2o import write_g2o
 from semidense_slam.io.trajectories import write_kitti, write_tum
 from semidense_slam.pipeline import Slam
+from semidense_slam.rectify.refinement import refined
 from semidense_slam.timing import STAGES
-from semidense_slam.values import Trajectory
+from semidense_slam.values import TrackedFrame, Trajectory
 
 _log = logging.getLogger(__name__)
 
@@ -33,12 +35,23 @@ class Results:
     slam: Slam
     cpu_seconds: float
     findings: Sequence[Finding] = ()
-    calibration: StereoCalibration | None = None  # as the run has refined it
+    calibration: StereoCalibration | None = None  # before the run refined it
     stamps_ns: Array | None = None  # of all pairs, so that those which `slam` never saw get rows too
     shown_stamps_ns: Array | None = None  # in their place, where the input's did not increase
     truth: Trajectory | None = None
     title: str = ""
     details: Mapping[str, Any] = field(default_factory=dict)  # further fields of the report
+    last_frame: TrackedFrame | None = None
+
+    def refined_calibration(self) -> StereoCalibration | None:
+        calibration, frame, rig = self.calibration, self.last_frame, self.slam.rig
+        if not (calibration and frame):
+            return calibration
+        if frame.gravity.any():
+            T_left_imu = se3.from_parts(rig.R_optical_rect, np.zeros(3)) @ frame.T_cam_imu
+            imu = replace(calibration.imu or Imu(T_left_imu), T_left_imu=T_left_imu)
+            calibration = replace(calibration, imu=replace(imu, time_offset_s=frame.imu_time_offset_s))
+        return refined(calibration, rig, frame.misalignment)
 
     def rows(self, rectified: Trajectory) -> Trajectory:
         """The physical left camera's pose for every pair."""
@@ -58,8 +71,8 @@ def write_results(out: Path | str, results: Results) -> dict[str, Any]:
     write_tum(out / "odometry.tum", odometry)
     write_kitti(out / "trajectory.kitti", trajectory)
     write_g2o(out / "graph.g2o", graph.vertices(), graph.edges())
-    if results.calibration:
-        write_refined(out / "refined_calibration.yaml", results.calibration)
+    if calibration := results.refined_calibration():
+        write_refined(out / "refined_calibration.yaml", calibration)
     cloud = graph.point_cloud()
     cloud = replace(cloud, points=cloud.points @ results.slam.rig.R_optical_rect.T.astype(np.float32))
     write_cloud(out / "map.ply", cloud)
@@ -67,6 +80,9 @@ def write_results(out: Path | str, results: Results) -> dict[str, Any]:
     report = _report(results, trajectory, len(cloud.points), error)
     if error and (live := _error(odometry, results.truth)):
         report["odometry_ate_rmse_m"] = live.rmse_m
+    if (frame := results.last_frame) and frame.gravity.any():
+        report["gravity"] = (results.slam.rig.R_optical_rect @ results.slam.gravity(frame)).tolist()
+        report["imu_time_offset_ms"] = round(frame.imu_time_offset_s * 1e3, 3)
     stamps_ns = seen.stamps_ns if results.stamps_ns is None else results.stamps_ns
     report["findings"] = _finding_fields(results.findings, stamps_ns)
     atomic.write_text(out / "report.json", json.dumps(report, indent=2) + "\n")
@@ -102,6 +118,9 @@ def summary_lines(report: Mapping[str, Any]) -> list[str]:
             *error_lines(report),
             "Live ATE  RMSE {odometry_ate_rmse_m:.4f} m, of odom".format(**report),
         ]
+    if "gravity" in report:
+        down = ", ".join(f"{value:.3f}" for value in report["gravity"])
+        lines.append(f"IMU       gravity along ({down}), time offset {report['imu_time_offset_ms']:.1f} ms")
     if found := ["{code} {first_frame}–{last_frame}".format(**entry) for entry in report["findings"]]:
         lines.append(f"Findings  {', '.join(found[:8])}{', …' if found[8:] else ''}")
     return lines

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,13 +20,22 @@ from semidense_slam.values import KeyframeCandidate, StereoFrame, TrackedFrame
 _TRUSTED_S = 1.0  # of agreement, before the IMU may overrule the cameras
 _MAX_OVERRULING_NS = 2 * 10**9
 _SMOOTHER = 2.0  # how much more the cameras' velocity must have jumped than the IMU's
+_STEADY_OFFSET = 0.3
+
+
+class _Overruling(NamedTuple):
+    """The first frame in a row whose measured motion was refuted."""
+
+    stamp_ns: int
+    reference_ns: int  # of the frame that it was measured against
+    offset: Array  # from the prediction
 
 
 class InertialTracker(Tracker):
     def __init__(self, rig: StereoRig, config: Config, navigator: Navigator) -> None:
         super().__init__(rig, config)
         self._navigator = navigator
-        self._overruled_ns: int | None = None  # since when
+        self._overruled: _Overruling | None = None
         self._now_ns = 0
         self.is_bridged = False  # the newest keyframe hangs on the one before by the IMU alone
         self.T_expected: Pose | None = (
@@ -42,6 +52,7 @@ class InertialTracker(Tracker):
         self.is_bridged = was_carried and was_resuming and frame.tracked
         if frame.tracked:
             assert self._measured
+            self._overruled = None
             if self.is_bridged and candidate:
                 candidate = replace(candidate, covariance=candidate.covariance + navigator.carried_covariance)
             navigator.observe(frame.T_odom_cam, self._measured.covariance, self._measured.step_covariance)
@@ -64,34 +75,39 @@ class InertialTracker(Tracker):
         if navigator.T_predicted is None or not (navigator.can_carry or self._step_ns == self._frame_ns):
             return steady
         T_reckoned_last = self._T_reckoned_key @ last.T_key_cam
-        T_last_cam = se3.between(T_reckoned_last, navigator.T_predicted)
+        T_last_cam = se3.normalized(se3.between(T_reckoned_last, navigator.T_predicted))
         if navigator.agreed_s < _TRUSTED_S:
             return Prediction(T_last_cam)
+
+        is_recent = super()._holds_reference(self._now_ns) or self._overruled is not None
 
         def is_plausible(T_last_seen: Pose, covariance: Array) -> bool:
             seen = T_reckoned_last @ T_last_seen, last.covariance + covariance
             return not any(navigator.contradicts(*seen, part) for part in (TRANSLATION, ROTATION))
 
         def is_refuted(T_last_seen: Pose, covariance: Array) -> bool:
-            """Of two that disagree, the wrong one is that whose velocity has jumped."""
             seen = T_reckoned_last @ T_last_seen, last.covariance + covariance
-            if (
-                self._step_ns != self._frame_ns
-                and not self._resuming
-                and not is_plausible(T_last_seen, covariance)
-            ):
-                return not super(InertialTracker, self)._holds_reference(self._now_ns) or self._overrules()
+            if not is_recent:  # after the dark, a wrong match is likelier than a wrong IMU
+                return not is_plausible(T_last_seen, covariance)
             if not navigator.contradicts(*seen, TRANSLATION):
-                self._overruled_ns = None
                 return False
-            jumps = [math.dist(T[:3, 3], steady.T_last_cam[:3, 3]) for T in (T_last_seen, T_last_cam)]
-            return jumps[0] > _SMOOTHER * jumps[1] and self._overrules()
+            return self._overrules(T_last_seen[:3, 3], T_last_cam[:3, 3], steady.T_last_cam[:3, 3])
 
         return Prediction(T_last_cam, is_plausible, is_refuted)
 
-    def _overrules(self) -> bool:
-        self._overruled_ns = self._overruled_ns or self._now_ns
-        return self._now_ns - self._overruled_ns < _MAX_OVERRULING_NS
+    def _overrules(self, seen: Array, predicted: Array, steady: Array) -> bool:
+        """Of two translations that disagree, the wrong one is that whose velocity has jumped.
+
+        Something that fills the view takes the cameras ever further off. An offset that stays is none such.
+        """
+        offset, since = seen - predicted, self._overruled
+        if since and since.reference_ns == self._step_ns and since.stamp_ns != self._now_ns:
+            if math.dist(offset, since.offset) < _STEADY_OFFSET * math.hypot(*since.offset):
+                return False
+        if math.dist(seen, steady) < _SMOOTHER * math.dist(predicted, steady):
+            return False
+        self._overruled = since = since or _Overruling(self._now_ns, self._step_ns, offset)
+        return self._now_ns - since.stamp_ns < _MAX_OVERRULING_NS
 
     @property
     def _frame_ns(self) -> int | None:

@@ -22,6 +22,7 @@ _GRAVITY_SIGMA = 0.02  # of its length, from the equator to the poles
 _ROBUST_CHI_SQUARE = 30.0
 _LEAST_FACTORS = 3  # before the estimate is better than the filter's
 _NOISE_MEMORY, _FIRST_REDUNDANCY = 0.97, 3.0
+_MAX_SQUARE = 9.0  # of one residual, so that a knock does not pass for noise
 _MAX_NOISE_GAIN = 30.0  # over the usual density
 _SENSORS = slice(0, 3), slice(3, 9)  # the whitened residuals that each noise explains
 
@@ -110,7 +111,7 @@ class InertialWindow:
     def _learn_noise(self, term: _Term, step: Array, covariance: Array) -> None:
         """Variance component estimation: the residuals' squares, over the share that the fit leaves in them."""
         unknowns, residual, J = term
-        squares = np.minimum((residual + J @ step[unknowns]) ** 2, _ROBUST_CHI_SQUARE)
+        squares = np.minimum((residual + J @ step[unknowns]) ** 2, _MAX_SQUARE)
         redundancies = 1 - np.einsum("ij,ij->i", J @ covariance[np.ix_(unknowns, unknowns)], J)
         densities = []
         for sensor, rows in enumerate(_SENSORS):

@@ -103,14 +103,18 @@ class Odometry:
         if self._navigator:
             self._navigator.add_sample(stamp_ns, readings)
 
-    def extrapolate(self, imu_stamp_ns: int) -> TrackedFrame | None:
-        """The newest frame, moved on to the instant of a sample, while the IMU knows the motion."""
+    def set_imu(self, imu: Imu) -> None:
+        """In place of the one given at the start, before the first sample."""
+        if isinstance(self._tracker, InertialTracker):
+            self._navigator = self._tracker.navigator = _navigator(self._rig.views[0].stereo, imu)
+
+    def departure(self) -> Departure | None:
+        """The newest frame's state in `odom`, while the IMU knows the motion."""
         frame = self._frame
-        motion = self._navigator and frame and frame.has_pose and self._navigator.motion_until(imu_stamp_ns)
-        if not (frame and motion):
-            return None
-        return replace(
-            frame, stamp_ns=imu_stamp_ns, T_odom_cam=frame.T_odom_cam @ motion[0], velocity=motion[1]
+        return (
+            self._navigator.departure(frame.T_odom_cam)
+            if self._navigator and frame and frame.has_pose
+            else None
         )
 
     def _with_imu(self, navigator: Navigator, reckoned: TrackedFrame, has_news: bool) -> TrackedFrame:

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from rosbags import rosbag1, rosbag2
-from rosbags.typesys import Stores, get_typestore
+from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from semidense_slam.errors import SlamError
 from semidense_slam.io.bags import realsense, salvage
@@ -21,7 +21,7 @@ from semidense_slam.io.bags.compression import ZSTD_MAGIC, decompress, zstd
 IMAGE, COMPRESSED_IMAGE, CAMERA_INFO = (
     f"sensor_msgs/msg/{name}" for name in ("Image", "CompressedImage", "CameraInfo")
 )
-TRANSFORM = "geometry_msgs/msg/Transform"
+IMU, TRANSFORM, TF_MESSAGE = "sensor_msgs/msg/Imu", "geometry_msgs/msg/Transform", "tf2_msgs/msg/TFMessage"
 
 _log = logging.getLogger(__name__)
 
@@ -29,7 +29,10 @@ _log = logging.getLogger(__name__)
 @cache
 def typestore(ros1: bool = False) -> Any:
     """Camera messages are alike in all releases, so a bag need not hold their definitions."""
-    return get_typestore(Stores.ROS1_NOETIC if ros1 else Stores.ROS2_HUMBLE)
+    store = get_typestore(Stores.ROS1_NOETIC if ros1 else Stores.ROS2_HUMBLE)
+    if TF_MESSAGE not in store.types:
+        store.register(get_types_from_msg("geometry_msgs/TransformStamped[] transforms", TF_MESSAGE))
+    return store
 
 
 def breaks_sqlite_uri(path: Path) -> bool:

@@ -5,18 +5,21 @@ from pathlib import Path
 from typing import Any, Final
 
 import numpy as np
-from rosbags import rosbag2
+from rosbags import interfaces, rosbag2
 
 from semidense_slam.errors import SlamError
-from semidense_slam.geometry.calibration import StereoCalibration
+from semidense_slam.geometry import se3
+from semidense_slam.geometry.calibration import Imu, StereoCalibration
 from semidense_slam.io import atomic
-from semidense_slam.io.bags.reader import CAMERA_INFO, IMAGE, breaks_sqlite_uri, typestore
+from semidense_slam.io.bags.reader import CAMERA_INFO, IMAGE, IMU, TF_MESSAGE, breaks_sqlite_uri, typestore
 from semidense_slam.io.calibration import camera_info_fields
 from semidense_slam.io.encodings import image_fields
+from semidense_slam.io.imu import LEAD_NS, ImuFeed, ImuSamples
 from semidense_slam.values import StereoFrame
 
 _SIDES = ("left", "right")
 _FRAME_ID = "left_optical_frame"  # of both sides: a stereo pair's P matrices are in the left camera's frame
+_IMU_FRAME_ID = "imu"
 _VERSION: Final = 8  # which Jazzy and every later release reads
 
 
@@ -26,6 +29,7 @@ def write_bag(
     frames: Iterable[StereoFrame],
     storage: str = "mcap",
     compress: bool = False,
+    samples: ImuSamples | None = None,
 ) -> tuple[int, list[str]]:
     """Returns the count of pairs and the topics."""
     if path.exists() and (not path.is_dir() or any(path.iterdir())):
@@ -52,7 +56,10 @@ def write_bag(
             connections = [
                 writer.add_connection(topic, kind, typestore=store) for topic, kind in kinds.items()
             ]
+            imu = _ImuWriter(writer, samples, calibration.imu) if samples else None
             for frame in frames:
+                if imu:
+                    imu.write_before(frame.stamp_ns)
                 header = _header(frame.stamp_ns)
                 left, right = (
                     {**image_fields(image), "data": np.ascontiguousarray(image).view(np.uint8).ravel()}
@@ -60,22 +67,67 @@ def write_bag(
                 )
                 for connection, fields in zip(connections, (infos[0], left, infos[1], right), strict=True):
                     message = store.types[connection.msgtype](header=header, **fields)
-                    writer.write(connection, frame.stamp_ns, store.serialize_cdr(message, connection.msgtype))
+                    # As with a camera, the samples up to the exposure have come by the time that the image does.
+                    _write(writer, connection, frame.stamp_ns + LEAD_NS * bool(imu), message)
                 count += 1
         for file in inner.iterdir():
             file.rename(draft / file.name)
         inner.rmdir()
-    return count, list(kinds)
+    return count, [connection.topic for connection in writer.connections]
 
 
-def _header(stamp_ns: int) -> Any:
+class _ImuWriter:
+    """`/imu` on the camera's clock, and the mount on `/tf_static`."""
+
+    def __init__(self, writer: rosbag2.Writer, samples: ImuSamples, imu: Imu | None) -> None:
+        self._writer, self._unwritten_mount = writer, imu
+        self._offset_s = (imu and imu.time_offset_s) or 0.0
+        self._feed = ImuFeed(samples, self._offset_s)
+        self._connection = writer.add_connection("/imu", IMU, typestore=typestore())
+
+    def write_before(self, frame_ns: int) -> None:
+        types = typestore().types
+        vector, quaternion = types["geometry_msgs/msg/Vector3"], types["geometry_msgs/msg/Quaternion"]
+        if imu := self._unwritten_mount:
+            pose = vector(*imu.T_left_imu[:3, 3]), quaternion(*se3.to_quaternion(imu.T_left_imu))
+            link = _header(frame_ns), _IMU_FRAME_ID, types["geometry_msgs/msg/Transform"](*pose)
+            message = types[TF_MESSAGE]([types["geometry_msgs/msg/TransformStamped"](*link)])
+            connection = self._writer.add_connection(
+                "/tf_static", TF_MESSAGE, typestore=typestore(), offered_qos_profiles=[_latched()]
+            )
+            _write(self._writer, connection, frame_ns, message)
+            self._unwritten_mount = None
+        unstated, absent = (
+            np.zeros(9),
+            np.r_[-1.0, np.zeros(8)],
+        )  # covariances; -1 says there is no orientation
+        for due_ns, stamp_ns, rate, force in self._feed.before(frame_ns):
+            header = _header(max(stamp_ns - round(self._offset_s * 1e9), 0), _IMU_FRAME_ID)
+            fields = quaternion(0.0, 0.0, 0.0, 1.0), absent, vector(*rate), unstated, vector(*force), unstated
+            _write(self._writer, self._connection, max(due_ns, 0), types[IMU](header, *fields))
+
+
+def _latched() -> interfaces.Qos:
+    never = interfaces.QosTime(0, 0)
+    policies = interfaces.QosReliability.RELIABLE, interfaces.QosDurability.TRANSIENT_LOCAL
+    liveliness = interfaces.QosLiveliness.AUTOMATIC
+    return interfaces.Qos(
+        interfaces.QosHistory.KEEP_LAST, 1, *policies, never, never, liveliness, never, False
+    )
+
+
+def _write(writer: rosbag2.Writer, connection: interfaces.Connection, time_ns: int, message: Any) -> None:
+    writer.write(connection, time_ns, typestore().serialize_cdr(message, connection.msgtype))
+
+
+def _header(stamp_ns: int, frame_id: str = _FRAME_ID) -> Any:
     if not 0 <= stamp_ns < 2**31 * 10**9:
         raise SlamError(
             f"The stamp {stamp_ns / 1e9:.3f} s does not fit a ROS message. Use times from 0 to 2³¹ s."
         )
     types = typestore().types
     return types["std_msgs/msg/Header"](
-        types["builtin_interfaces/msg/Time"](*divmod(stamp_ns, 10**9)), _FRAME_ID
+        types["builtin_interfaces/msg/Time"](*divmod(stamp_ns, 10**9)), frame_id
     )
 
 

@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from semidense_slam.errors import SlamError
-from semidense_slam.geometry.calibration import StereoCalibration
+from semidense_slam.geometry.calibration import Imu, StereoCalibration
 from semidense_slam.io import encodings
-from semidense_slam.io.bags import naming, realsense
+from semidense_slam.io.bags import inertial, naming, realsense
 from semidense_slam.io.bags.reader import CAMERA_INFO, COMPRESSED_IMAGE, IMAGE, TRANSFORM, BagFile
 from semidense_slam.io.calibration.camera_info import from_messages, has_shift_on_left
 from semidense_slam.io.calibration.readings import Hints, Reader
@@ -63,11 +63,24 @@ def open_bag(path: Path, files: list[Path], options: SourceOptions) -> Source:
         raise
     left, right = topics[::-1] if reading.exchanges_images else topics
     is_colour = not options.topics and naming.is_colour(left)
+    calibration, imu_topics = (
+        reading.calibration,
+        inertial.choose_topics(types, counts, options.imu_topic, left, path),
+    )
+    if imu_topics and not calibration.imu:
+        info = next(_readable(parts, naming.camera_info_topic(left)), None)
+        named = next(_readable(parts, left), None), info, next(_readable(parts, imu_topics[0]), None)
+        frames = [message.header.frame_id if message else "" for message in named]
+        T_left_imu = inertial.static_transform(
+            _readable(parts, "/tf_static"), frames[1] or frames[0], frames[2]
+        )
+        calibration = calibration if T_left_imu is None else replace(calibration, imu=Imu(T_left_imu))
     return Source(
-        *(f"bag {path} ({left}, {right})", reading.calibration, ordered(reader.pairs, reading)),
+        *(f"bag {path} ({left}, {right})", calibration, ordered(reader.pairs, reading)),
         length=min(counts[left], counts[right]),
         unpaired=lambda: reader.unpaired,
-        options_used=frozenset({"topics", "tolerance_ns", *["colour"] * is_colour}),
+        read_imu=lambda: inertial.read_samples([_readable(parts, topic) for topic in imu_topics]),
+        options_used=frozenset({"topics", "imu_topic", "tolerance_ns", *["colour"] * is_colour}),
     )
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from semidense_slam.arrays import Array
 from semidense_slam.errors import SlamError
-from semidense_slam.geometry.calibration import StereoCalibration
+from semidense_slam.geometry.calibration import Imu, StereoCalibration
 from semidense_slam.io.calibration.files import CalibrationFiles
 from semidense_slam.io.calibration.readings import Hints, Reader, Reading, choose
 from semidense_slam.io.calibration.request import Request
@@ -32,6 +32,7 @@ _NO_HINTS = Hints()
 class SourceOptions:
     calib: tuple[Path, ...] = ()  # in place of the input's own
     topics: tuple[str, ...] = ()  # left and right, of a bag
+    imu_topic: str = ""  # of a bag
     colour: bool = False  # prefer the colour cameras, where there are grey ones too
     rate_hz: float | None = None  # of input without stamps
     tolerance_ns: int = DEFAULT_TOLERANCE_NS
@@ -122,6 +123,16 @@ class Source:
         except SlamError as error:
             _log.warning("The IMU's samples are left out. %s", error)
             return None
+
+    @cached_property
+    def imu(self) -> Imu | None:
+        """The calibration's, if there are samples."""
+        if self.imu_samples and not self.calibration.imu:
+            _log.warning(
+                "The IMU is not used, since nothing says where it sits. Give a calibration that does, such as "
+                "Kalibr's camchain-imucam.yaml, or record /tf_static."
+            )
+        return self.calibration.imu if self.imu_samples else None
 
     def __len__(self) -> int:
         return self.length

@@ -13,6 +13,7 @@ from semidense_slam.autopilot import poses
 from semidense_slam.autopilot.config import AutopilotSettings
 from semidense_slam.errors import SlamError
 from semidense_slam.io.encodings import stamp_ns
+from semidense_slam.ros.links.imu_output import imu_message
 from semidense_slam.ros.messages import standard
 from semidense_slam.ros.node import PATIENCE_S, SlamNode
 from semidense_slam.ros.settings import FrameSettings
@@ -105,8 +106,6 @@ class AutopilotNode(SlamNode):
 
     def _publish_imu(self, taken_ns: int, angular_velocity: Array, specific_force: Array) -> None:
         if self._imu.get_subscription_count():
-            message = Imu(header=standard.header(taken_ns, self._base_frame))
-            message.orientation_covariance[0] = -1.0  # there is no orientation
-            standard.set_vector(message.angular_velocity, angular_velocity * _FLIP)
-            standard.set_vector(message.linear_acceleration, specific_force * _FLIP)
-            self._imu.publish(message)
+            self._imu.publish(
+                imu_message(taken_ns, self._base_frame, angular_velocity * _FLIP, specific_force * _FLIP)
+            )

@@ -10,7 +10,6 @@ from semidense_slam.findings import FindingLog
 from semidense_slam.geometry.calibration import StereoCalibration
 from semidense_slam.io import atomic, results
 from semidense_slam.pipeline import Slam
-from semidense_slam.rectify.refinement import refined
 from semidense_slam.ros.messages.keyframe_topics import Envelope
 from semidense_slam.ros.meters import Stopwatch, recent_median
 from semidense_slam.ros.nodes.live_map import LiveMap
@@ -74,8 +73,6 @@ class RunReport:
             slam.graph.finish()
         slam.timings_ms.update({stage: self._times_ms[stage] for stage in STAGES[:2]})  # of the other nodes
         calibration = self._calibration or StereoCalibration.from_rig(slam.rig)
-        if self._last_frame:
-            calibration = refined(calibration, slam.rig, self._last_frame.misalignment)
         skipped = 0 if stamps_ns is None else max(len(stamps_ns) - len(self._times_ms["tracking"]), 0)
         return results.Results(
             slam,
@@ -86,4 +83,5 @@ class RunReport:
             truth=self._truth,
             title=self._title,
             details={"skipped_frames": skipped},
+            last_frame=self._last_frame,
         )

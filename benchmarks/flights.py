@@ -1,0 +1,130 @@
+"""Real flights' paths and IMU logs under rendered images, beside ORB-SLAM3 stereo-inertial and Spectacular AI.
+
+Takes about 20 minutes, and 6 more once to render. The peers' environment needs `pip install pyorbslam3
+spectacularai`, and Debian's ffmpeg besides what compare.py names.
+"""
+
+import argparse
+import os
+import sys
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import sequences
+from compare import lay_out, run_system
+from reporting import DATA, hardware, publish, table
+from sequences import FLIGHTS, REPORT_SEEDS, Sequence, progress
+
+from semidense_slam.warmup import warm_up
+
+_SYSTEMS = "ours", "stereo", "orb", "spectacular"
+_DARK_S, _DARK_PERIOD_S = 1.5, 10.0
+Runs = dict[str, dict[str, Any]]
+
+
+def main() -> None:
+    args = _arguments()
+    warm_up(progress, with_imu=True)
+    lit, dark = {}, {}
+    for name in args.names:
+        sequence = sequences.load(name, args.seed)
+        lit[name] = _run(sequence, args.systems, args)
+        if name in FLIGHTS[:3]:
+            dark[name] = _run(_darkened(sequence), [own for own in args.systems if own != "orb"], args)
+    text = f"{_lit_table(lit)}\n\n{_dark_table(dark)}\n\nMeasured on {hardware()}."
+    print(text)
+    if args.publish:
+        publish("flights", text)
+
+
+def _arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("names", nargs="*", default=FLIGHTS, help=f"default: {' '.join(FLIGHTS)}")
+    add("--seed", type=int, default=REPORT_SEEDS[0], help="of the hall")
+    add("--systems", nargs="+", choices=_SYSTEMS, default=_SYSTEMS, help="`stereo` is ours without the IMU")
+    add("--orb-python", default=os.environ.get("ORB_PYTHON", sys.executable), help="default: $ORB_PYTHON")
+    add("--vocabulary", type=Path, default=DATA.parent / "peers/orb_vocabulary.txt.gz", help="or ORBvoc.txt")
+    add("--publish", action="store_true", help="write the tables into docs/benchmarks.md")
+    parser.set_defaults(only=None, set=[], pace=False)
+    return parser.parse_args()
+
+
+def _darkened(sequence: Sequence) -> Sequence:
+    rng, frames = np.random.default_rng(0), list(sequence.frames)
+    for index, frame in enumerate(frames):
+        period, phase_s = divmod((frame.stamp_ns - frames[0].stamp_ns) / 1e9 + 1e-3, _DARK_PERIOD_S)
+        if period and phase_s < _DARK_S:
+            left, right = rng.normal(0.5, 1.2, (2, *frame.left.shape)).clip(0).astype(np.uint8)
+            frames[index] = replace(frame, left=left, right=right)
+    return replace(sequence, frames=frames)
+
+
+def _run(sequence: Sequence, systems: list[str], args: argparse.Namespace) -> Runs:
+    assert sequence.imu and sequence.samples
+    samples, runs = sequence.samples, {}
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        job = lay_out(sequence, folder, args)
+        times_s = (samples.stamps_ns - sequence.frames[0].stamp_ns) / 1e9
+        rows = np.column_stack([times_s, samples.angular_velocity, samples.acceleration])
+        np.save(folder / "imu", rows[times_s > -0.1])
+        inertial = job | {"imu": vars(sequence.imu) | {"T_left_imu": sequence.imu.T_left_imu.tolist()}}
+        for system in systems:
+            own = ("ours", job) if system == "stereo" else (system, inertial)
+            run = runs[system] = run_system(*own, sequence, folder, args)
+            progress(f"{system}: live {_mm(run, 'live_ate_m')}, final {_mm(run, 'ate_m')} mm")
+    return runs
+
+
+def _mm(run: dict[str, Any] | None, key: str) -> str:
+    return f"{run[key] * 1e3:.1f}" if run and run.get(key) else "–"
+
+
+def _without_pose(runs: Runs, *systems: str) -> str:
+    return " / ".join(str(runs[system]["untracked"]) if system in runs else "–" for system in systems)
+
+
+def _ratio(runs: Runs, key: str, other: str) -> str:
+    values = [runs.get(system, {}).get(key) for system in ("ours", other)]
+    return f"{values[0] / values[1]:.2f}" if all(values) else "–"
+
+
+def _lit_table(results: dict[str, Runs]) -> str:
+    header = ["Rendered along", "Live ATE, mm", "without the IMU", "Spectacular AI", "Final ATE, mm"]
+    header += ["without the IMU", "ORB-SLAM3", "Frames without a pose: ours / Spectacular AI / ORB-SLAM3"]
+    rows = [
+        [
+            name,
+            *(_mm(runs.get(system), "live_ate_m") for system in ("ours", "stereo", "spectacular")),
+            *(_mm(runs.get(system), "ate_m") for system in ("ours", "stereo", "orb")),
+            _without_pose(runs, "ours", "spectacular", "orb"),
+            _ratio(runs, "cpu_ms", "stereo"),
+            _ratio(runs, "cpu_ms", "orb"),
+        ]
+        for name, runs in results.items()
+    ]
+    return table([*header, "CPU ÷ without the IMU", "CPU ÷ ORB-SLAM3's"], rows)
+
+
+def _dark_table(results: dict[str, Runs]) -> str:
+    header = ["With darkness", "Live ATE, mm", "without the IMU", "Spectacular AI", "Ours ÷ Spectacular AI's"]
+    rows = [
+        [
+            name,
+            *(_mm(runs.get(system), "live_ate_m") for system in ("ours", "stereo", "spectacular")),
+            _ratio(runs, "live_ate_m", "spectacular"),
+            _mm(runs.get("ours"), "ate_m"),
+            runs.get("ours", {}).get("segments", "–"),
+            _without_pose(runs, "ours", "spectacular"),
+        ]
+        for name, runs in results.items()
+    ]
+    return table([*header, "Final ATE, mm", "Segments", "Frames without a pose: ours / Spectacular AI"], rows)
+
+
+if __name__ == "__main__":
+    main()
