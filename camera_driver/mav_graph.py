@@ -6,6 +6,7 @@ from typing import Any
 from camera_driver.config import DriverSettings
 from semidense_slam.errors import SlamError
 from semidense_slam.parameters import parameter
+from semidense_slam.ros.launching.imu import calibrated_imu, stated_imu, with_imu
 from semidense_slam.ros.launching.plan import (
     NO_MASK_FILES,
     CommonArguments,
@@ -16,7 +17,15 @@ from semidense_slam.ros.launching.plan import (
 )
 from semidense_slam.ros.settings import values_for
 
-SHOWN_PARAMETERS = ("camera.backend", "camera.pair1.left", "camera.pair1.right", "calib", "out", "map_path")
+SHOWN_PARAMETERS = (
+    "camera.backend",
+    "camera.pair1.left",
+    "camera.pair1.right",
+    "calib",
+    "imu",
+    "out",
+    "map_path",
+)
 _CALIBRATIONS = ("calib", "calib2", "calib3")
 
 
@@ -41,4 +50,5 @@ def describe(arguments: Arguments, parameters: dict[str, Any]) -> Graph:
         nodes.insert(0, NodeSpec("rectify", own))
     driver = NodeSpec("camera_driver", {"wait_for": ",".join(node.executable for node in nodes)})
     nodes += autopilot_nodes(arguments.autopilot, parameters)  # the cameras do not wait for its link
-    return Graph((driver, *nodes), is_finite=camera.backend == "files")
+    imu = stated_imu(calibrated_imu(parameters.get("imu", ""), parameters), parameters)
+    return Graph((driver, *with_imu(nodes, imu)), is_finite=camera.backend == "files")

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from semidense_slam.arrays import Array, Image
 from semidense_slam.config import Config
 from semidense_slam.errors import SlamError
@@ -103,10 +105,12 @@ class Slam:
         """For its node, which finds the IMU's mount and carries the pose on at the IMU's rate."""
         return self._odometry
 
-    def gravity(self, newest: TrackedFrame) -> Array:
+    def gravity(self, newest: TrackedFrame | None) -> Array:
         """The unit vector down in the map, or 0. Until the graph has it, odometry's stands in."""
         if self.graph.gravity is not None:
             return self.graph.gravity
+        if newest is None:
+            return np.zeros(3)
         return (self.graph.T_map_reckoned[:3, :3] @ newest.T_odom_reckoned[:3, :3].T) @ newest.gravity
 
     def trajectory(self) -> Trajectory:

@@ -14,6 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "assignments", nargs="*", metavar="name:=value", help="an argument of the graph, or a node parameter"
     )
     parser.add_argument("-s", "--show-args", action="store_true", help="list the graph's arguments")
+    parser.add_argument("--no-imu", action="store_true", help="the same as imu:=none")
 
 
 def main(args: argparse.Namespace) -> int:
@@ -24,6 +25,7 @@ def main(args: argparse.Namespace) -> int:
     for assignment in args.assignments:
         if ":=" not in assignment:
             raise SlamError(f"'{assignment}' sets no value. Write it as name:=value.")
-    plan = make_plan(args.graph, dict(assignment.split(":=", 1) for assignment in args.assignments))
+    assignments = [*args.assignments, *["imu:=none"] * args.no_imu]
+    plan = make_plan(args.graph, dict(assignment.split(":=", 1) for assignment in assignments))
     require_ros()
     return starter.run(plan)

@@ -50,6 +50,13 @@ def propagate(start: State, motion: Preintegrated, dt: float, model: ImuModel) -
     return State(T_world_body, start.velocity + fallen + R @ motion.velocity)
 
 
+def body_twist(state: State, angular_velocity: Array, model: ImuModel) -> Array:
+    """Of the body in its own frame, from the IMU's angular velocity."""
+    rate = model.T_body_imu[:3, :3] @ angular_velocity
+    linear = state.velocity @ state.T_world_body[:3, :3] + se3.skew(model.T_body_imu[:3, 3]) @ rate
+    return np.concatenate([linear, rate])
+
+
 def linearise(
     start: State, end: State, motion: Preintegrated, dt: float, model: ImuModel
 ) -> tuple[Array, Array]:

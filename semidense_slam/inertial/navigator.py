@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from semidense_slam.geometry.calibration import Imu
 from semidense_slam.inertial import factor
 from semidense_slam.inertial import model as unknowns
 from semidense_slam.inertial.diagnosis import Sighting
+from semidense_slam.inertial.extrapolation import MAX_CARRY_S, Departure
 from semidense_slam.inertial.factor import Interval
 from semidense_slam.inertial.filter import InertialFilter, Innovation
 from semidense_slam.inertial.model import ImuEstimate, ImuModel, Noise
@@ -22,7 +24,8 @@ TRANSLATION, ROTATION = slice(0, 3), slice(3, 6)
 _GROSS_CHI_SQUARE = 100.0
 _GROSS_M, _GROSS_RAD = 0.01, 0.015  # less than this is no contradiction, however sure both sides are
 _SETTLING_S = 0.3  # of measured poses, before the velocity is known
-_MAX_CARRY_S, _MAX_CARRY_SIGMA_M = 10.0, 2.0
+_MAX_CARRY_SIGMA_M = 2.0
+_SAMPLE_S = 0.005  # over which a reading of the gyroscope is a mean, for its variance
 _CALIBRATED_S, _CALIBRATED_RAD = 0.002, math.radians(0.5)  # standard deviations
 
 
@@ -69,7 +72,7 @@ class Navigator:
     def can_carry(self) -> bool:
         return (
             self.T_predicted is not None
-            and self._now_s - self._measured_s <= _MAX_CARRY_S
+            and self._now_s - self._measured_s <= MAX_CARRY_S
             and self._carried_sigmas[0] < _MAX_CARRY_SIGMA_M
         )
 
@@ -152,7 +155,7 @@ class Navigator:
         interval, R_cam_reckoned = None, T_reckoned_cam[:3, :3].T
         if previous_ns is not None:
             start_s, end_s = map(self._buffer.seconds, (previous_ns, stamp_ns))
-            if start_s >= max(self._started_s, self._doubted_s, end_s - 1.2 * _MAX_CARRY_S):
+            if start_s >= max(self._started_s, self._doubted_s, end_s - 1.2 * MAX_CARRY_S):
                 interval = self._interval(start_s, end_s)
         velocity = R_cam_reckoned @ self._filter.state.velocity
         return Keystate(
@@ -162,25 +165,19 @@ class Navigator:
     def twist(self) -> tuple[Array, Array]:
         """The newest frame's velocity and its covariance, in `cam`."""
         assert self._filter
-        state, noise, covariance = self._filter.state, self._filter.noise, np.zeros((6, 6))
+        state, covariance = self._filter.state, np.zeros((6, 6))
         R = state.T_world_body[:3, :3]
         covariance[TRANSLATION, TRANSLATION] = R.T @ self._filter.velocity_covariance @ R
-        covariance[ROTATION, ROTATION] = noise.gyroscope**2 / 0.005 * np.eye(3)  # of one sample
-        return self._body_twist(state, self._angular_velocity), covariance
+        covariance[ROTATION, ROTATION] = self._filter.noise.gyroscope**2 / _SAMPLE_S * np.eye(3)
+        return factor.body_twist(state, self._angular_velocity, self._filter.model), covariance
 
-    def motion_until(self, imu_stamp_ns: int) -> tuple[Pose, Array, float] | None:
-        """From the newest frame to a sample: the motion, the twist at its end, and its seconds."""
+    def departure(self, T_odom_cam: Pose) -> Departure | None:
         if self._filter is None or self.T_predicted is None:
             return None
-        start, model = self._filter.state, self._filter.model
-        dt = self._buffer.seconds(imu_stamp_ns) - model.time_offset_s - self._now_s
-        if dt <= 0:  # the sample has come after the frame
-            twist = self._body_twist(start, self._angular_velocity)
-            return se3.exp(twist * dt), twist, dt
-        motion = self._interval(self._now_s, self._now_s + dt).integrated(model, self._filter.noise)
-        end = factor.propagate(start, motion, dt, model)
-        T_start_end = se3.between(start.T_world_body, end.T_world_body)
-        return T_start_end, self._body_twist(end, motion.angular_velocity), dt
+        (T_reckoned_cam, velocity), model = self._filter.state, self._filter.model
+        R_odom_reckoned = T_odom_cam[:3, :3] @ T_reckoned_cam[:3, :3].T
+        state = factor.State(T_odom_cam, R_odom_reckoned @ velocity)
+        return Departure(state, replace(model, gravity=R_odom_reckoned @ model.gravity), self._filter.noise)
 
     def calibration(self) -> tuple[Pose, float]:
         """T_cam_imu and the time offset: each as stated, until the motion has shown better."""
@@ -191,13 +188,6 @@ class Navigator:
             self._mounted = model if variances[unknowns.MOUNT].max() < _CALIBRATED_RAD**2 else self._mounted
             self._timed = model if variances[unknowns.TIME_OFFSET] < _CALIBRATED_S**2 else self._timed
         return self._mounted.T_body_imu, self._timed.time_offset_s
-
-    def _body_twist(self, state: factor.State, angular_velocity: Array) -> Array:
-        assert self._filter
-        T_cam_imu = self._filter.model.T_body_imu
-        rate = T_cam_imu[:3, :3] @ angular_velocity
-        linear = state.velocity @ state.T_world_body[:3, :3] + se3.skew(T_cam_imu[:3, 3]) @ rate
-        return np.concatenate([linear, rate])
 
     def _interval(self, start_s: float, end_s: float) -> Interval:
         return Interval(

@@ -34,7 +34,7 @@ class _Overruling(NamedTuple):
 class InertialTracker(Tracker):
     def __init__(self, rig: StereoRig, config: Config, navigator: Navigator) -> None:
         super().__init__(rig, config)
-        self._navigator = navigator
+        self.navigator = navigator
         self._overruled: _Overruling | None = None
         self._now_ns = 0
         self.is_bridged = False  # the newest keyframe hangs on the one before by the IMU alone
@@ -43,7 +43,7 @@ class InertialTracker(Tracker):
         )
 
     def track(self, pair: StereoFrame) -> tuple[TrackedFrame, KeyframeCandidate | None]:
-        navigator, before, self._now_ns = self._navigator, self._frame, int(pair.stamp_ns)
+        navigator, before, self._now_ns = self.navigator, self._frame, int(pair.stamp_ns)
         navigator.advance(self._now_ns)
         was_resuming, T_predicted = self._resuming, navigator.T_predicted
         frame, candidate = super().track(pair)
@@ -68,10 +68,10 @@ class InertialTracker(Tracker):
 
     def _holds_reference(self, stamp_ns: int) -> bool:
         """The last frame before the dark may come into view again."""
-        return (self._step is not None and self._navigator.can_carry) or super()._holds_reference(stamp_ns)
+        return (self._step is not None and self.navigator.can_carry) or super()._holds_reference(stamp_ns)
 
     def _predict(self, last: Step, elapsed_s: float) -> Prediction:
-        navigator, steady = self._navigator, super()._predict(last, elapsed_s)
+        navigator, steady = self.navigator, super()._predict(last, elapsed_s)
         if navigator.T_predicted is None or not (navigator.can_carry or self._step_ns == self._frame_ns):
             return steady
         T_reckoned_last = self._T_reckoned_key @ last.T_key_cam
@@ -101,9 +101,13 @@ class InertialTracker(Tracker):
         Something that fills the view takes the cameras ever further off. An offset that stays is none such.
         """
         offset, since = seen - predicted, self._overruled
-        if since and since.reference_ns == self._step_ns and since.stamp_ns != self._now_ns:
-            if math.dist(offset, since.offset) < _STEADY_OFFSET * math.hypot(*since.offset):
-                return False
+        is_comparable = since and since.reference_ns == self._step_ns and since.stamp_ns != self._now_ns
+        if (
+            since
+            and is_comparable
+            and math.dist(offset, since.offset) < _STEADY_OFFSET * math.hypot(*since.offset)
+        ):
+            return False
         if math.dist(seen, steady) < _SMOOTHER * math.dist(predicted, steady):
             return False
         self._overruled = since = since or _Overruling(self._now_ns, self._step_ns, offset)
@@ -114,7 +118,7 @@ class InertialTracker(Tracker):
         return self._frame.stamp_ns if self._frame else None
 
     def _after_failure(self, features: FeatureFrame) -> tuple[TrackedFrame, KeyframeCandidate | None]:
-        if super()._holds_reference(self._now_ns) or not self._navigator.can_carry:
+        if super()._holds_reference(self._now_ns) or not self.navigator.can_carry:
             return super()._after_failure(features)
         held = self._step
         result = self._start_over(features)
@@ -122,7 +126,7 @@ class InertialTracker(Tracker):
         return result
 
     def _coast(self, frame: StereoFrame) -> tuple[TrackedFrame, KeyframeCandidate | None]:
-        navigator, before = self._navigator, self._frame
+        navigator, before = self.navigator, self._frame
         if not (navigator.can_carry and before and (before.tracked or before.carried)):
             lost, _ = super()._coast(frame)
             if navigator.T_predicted is not None:  # the gyroscope outlasts the accelerometer

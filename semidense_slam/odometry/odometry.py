@@ -14,6 +14,7 @@ from semidense_slam.config import Config
 from semidense_slam.geometry import se3
 from semidense_slam.geometry.calibration import Imu
 from semidense_slam.geometry.rig import Rig, StereoRig
+from semidense_slam.inertial.extrapolation import Departure
 from semidense_slam.inertial.navigator import Keystate, Navigator
 from semidense_slam.odometry.inertial_tracker import InertialTracker
 from semidense_slam.odometry.live_pose import LivePose
@@ -43,11 +44,7 @@ class _Refinement(NamedTuple):
 
 class Odometry:
     def __init__(self, rig: StereoRig, config: Config, imu: Imu | None = None) -> None:
-        self._navigator = None
-        if imu and config.odometry.use_imu:
-            self._navigator = Navigator(
-                imu, se3.from_parts(rig.R_optical_rect.T, np.zeros(3)) @ imu.T_left_imu
-            )
+        self._navigator = _navigator(rig, imu) if imu and config.odometry.use_imu else None
         self._tracker = (
             InertialTracker(rig, config, self._navigator) if self._navigator else Tracker(rig, config)
         )
@@ -154,6 +151,10 @@ class Odometry:
             self._navigator.adopt(
                 estimate.imu.turned(T_world_reckoned[:3, :3].T), refinement.candidate.stamp_ns
             )
+
+
+def _navigator(rig: StereoRig, imu: Imu) -> Navigator:
+    return Navigator(imu, se3.from_parts(rig.R_optical_rect.T, np.zeros(3)) @ imu.T_left_imu)
 
 
 def _refined(candidate: KeyframeCandidate, estimate: Estimate, is_level: bool) -> KeyframeCandidate:

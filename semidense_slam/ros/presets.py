@@ -8,7 +8,7 @@ class Preset:
     images: tuple[str, str]  # rectified: left, right
     infos: tuple[str, str]
     root_frame: str  # of the driver's static transforms, with the axes of a vehicle
-    imu: str  # nothing subscribes to it yet
+    imu: str
     driver_settings: str  # without which it publishes no stereo pair
 
 

@@ -87,7 +87,7 @@ def load_kernels() -> None:
             with contextlib.suppress(OSError):
                 fcntl.flock(lock, fcntl.LOCK_EX)
 
-        warmup.warm_up(before_compiling)
+        warmup.warm_up(before_compiling, with_imu=True)
         StereoRectifier(StereoCalibration.from_rig(StereoRig(100, 100, 80, 48, 0.1, 160, 96))).warm_up()
         DepthCamera.warm_up()
 

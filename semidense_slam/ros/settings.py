@@ -1,5 +1,7 @@
 """The nodes of the package, and their parameters beside the tuning tree."""
 
+import contextlib
+import math
 import pkgutil
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -26,6 +28,7 @@ NODES = {
 GROUPS = (
     "semidense_slam.config:Config",
     f"{__name__}:InputSettings",
+    f"{__name__}:ImuSettings",
     f"{__name__}:FrameSettings",
     f"{__name__}:ObstacleSettings",
     f"{__name__}:MapSettings",
@@ -50,6 +53,42 @@ class InputSettings(ParameterGroup):
         "Reliability of the image subscriptions; `auto` follows the camera.",
         choices=("auto", "reliable", "best_effort"),
     )
+
+
+@dataclass(frozen=True)
+class ImuSettings(ParameterGroup):
+    imu: str = parameter("", "Topic of the IMU, which turns it on; `none` turns it off.")
+    imu_mount: str = parameter(
+        "", "The IMU in the left optical frame, as `x y z qx qy qz qw`; empty takes it from `calib` or TF."
+    )
+    imu_noise: str = parameter(
+        "", "Noise density and random walk of the gyroscope, then of the accelerometer; 0 is unstated."
+    )
+    imu_time_offset_s: float = parameter(
+        0.0, "An instant's stamp on the IMU, less that on an image.", -1e10, 1e10
+    )
+    imu_wait_ms: float = parameter(
+        10.0, "Longest wait of a frame for the samples up to its stamp.", 0.0, 5000.0
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        mount, noise = self.numbers("imu_mount", 7), self.numbers("imu_noise", 4)
+        if mount and abs(math.hypot(*mount[3:]) - 1) > 0.01:
+            raise SlamError(f"The quaternion in imu_mount '{self.imu_mount}' does not have length 1.")
+        if any(value < 0 for value in noise):
+            raise SlamError(f"imu_noise is '{self.imu_noise}', but no figure can be negative.")
+
+    @property
+    def topic(self) -> str:
+        return "" if self.imu == "none" else self.imu
+
+    def numbers(self, name: str, count: int) -> list[float]:
+        with contextlib.suppress(ValueError):
+            values = [float(word) for word in getattr(self, name).replace(",", " ").split()]
+            if len(values) in (0, count) and all(map(math.isfinite, values)):
+                return values
+        raise SlamError(f"{name} is '{getattr(self, name)}', but must be {count} numbers.")
 
 
 @dataclass(frozen=True)
@@ -97,6 +136,7 @@ class DatasetSettings(ParameterGroup):
     topics: str = parameter(
         "", "A bag's left and right image topics, separated by a comma; empty finds them."
     )
+    imu_topic: str = parameter("", "A bag's IMU topic; empty finds it.")
 
     def open(self, sync_tolerance_ms: float = InputSettings.sync_tolerance_ms) -> "Source":
         from semidense_slam.io.sources import open_source
@@ -104,7 +144,13 @@ class DatasetSettings(ParameterGroup):
         if not self.input:
             raise SlamError("There is nothing to replay. Give a bag or a dataset folder with input:=PATH.")
         topics, tolerance_ns = tuple(split_list(self.topics)), round(sync_tolerance_ms * 1e6)
-        return open_source(self.input, split_list(self.calib), topics=topics, tolerance_ns=tolerance_ns)
+        return open_source(
+            self.input,
+            split_list(self.calib),
+            topics=topics,
+            imu_topic=self.imu_topic,
+            tolerance_ns=tolerance_ns,
+        )
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,6 @@
 import array
 import logging
 import math
-import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -36,7 +35,7 @@ def choose_topics(
     if not whole:
         return [own[0] for own in halves] if all(halves) else []
     # The camera's own is fixed to it and on its clock; and no filter has touched a raw one.
-    best = max(whole, key=lambda topic: (len(os.path.commonprefix([topic, left_image])), "raw" in topic))
+    best = max(whole, key=lambda topic: (len({*topic.split("/")} & {*left_image.split("/")}), "raw" in topic))
     if len(whole) > 1:
         _log.warning("Of the IMUs on %s, %s is taken. Choose with --imu TOPIC.", ", ".join(whole), best)
     return [best]

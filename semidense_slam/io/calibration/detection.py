@@ -113,7 +113,8 @@ def _parse_data(file: Path, data: bytes) -> list[Document]:
     for name, fits in _TREE_FORMATS.items() if isinstance(tree, dict) and tree else ():
         if fits(tree):
             if name == "refined" and (tables_file := refined.tables_file(tree, file)):
-                return [_parse_arrays(tables_file)]
+                tables = _parse_arrays(tables_file)
+                return [Document(tables.file, tables.format, {**tables.tree, "refined": tree})]
             return [Document(file, name, tree)]
     raise _unknown(file)
 

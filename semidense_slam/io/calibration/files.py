@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from semidense_slam.errors import SlamError
@@ -122,7 +123,10 @@ class CalibrationFiles:
             case "depthai":
                 return depthai.from_tree(trees[0], request)
             case "look-up table":
-                return tables.from_arrays(trees[0])
+                calibration = tables.from_arrays(trees[0])
+                return replace(
+                    calibration, imu=refined.imu_of(trees[0].get("refined", {})) or calibration.imu
+                )
             case "KITTI":
                 return kitti.from_odometry(trees[0], cameras)
         if rectified is None:

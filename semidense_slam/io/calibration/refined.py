@@ -36,11 +36,9 @@ def write_refined(path: Path, calibration: StereoCalibration) -> None:
         for name in ("T_left_right", "T_body_left", "R_optical_left"):
             if (matrix := getattr(calibration, name)) is not None:
                 tree[name] = matrix.tolist()
-        if imu := calibration.imu:
-            stated = {name: getattr(imu, name) for name in _IMU_FIGURES if getattr(imu, name) is not None}
-            tree["imu"] = {"T_left_imu": imu.T_left_imu.tolist()} | {
-                name: float(stated[name]) for name in stated
-            }
+    if imu := calibration.imu:
+        stated = {name: float(value) for name in _IMU_FIGURES if (value := getattr(imu, name)) is not None}
+        tree["imu"] = {"T_left_imu": imu.T_left_imu.tolist()} | stated
     atomic.write_text(path, yaml.safe_dump(tree, sort_keys=False, default_flow_style=None, width=200))
 
 
@@ -54,18 +52,21 @@ def from_tree(tree: Tree) -> StereoCalibration:
             f"The calibration has format version {version:g}, but this program reads version {_VERSION}. "
             "Update semidense-slam."
         )
-    imu = None
-    if "imu" in tree:
-        T_left_imu = fields.pose(tree["imu"], "T_left_imu")
-        imu = Imu(T_left_imu, *(fields.stated(tree["imu"], name) for name in _IMU_FIGURES))
     return StereoCalibration(
         _camera(fields.entry(tree, "left")),
         _camera(fields.entry(tree, "right")),
         fields.pose(tree, "T_left_right"),
         fields.pose(tree, "T_body_left") if "T_body_left" in tree else None,
         fields.rotation(tree, "R_optical_left"),
-        imu,
+        imu_of(tree),
     )
+
+
+def imu_of(tree: Tree) -> Imu | None:
+    if "imu" not in tree:
+        return None
+    T_left_imu = fields.pose(tree["imu"], "T_left_imu")
+    return Imu(T_left_imu, *(fields.stated(tree["imu"], name) for name in _IMU_FIGURES))
 
 
 def _camera_tree(camera: Camera) -> dict[str, Any]:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from semidense_slam.parameters import parameter
+from semidense_slam.ros.launching.imu import calibrated_imu, stated_imu, with_imu
 from semidense_slam.ros.launching.plan import (
     BEHIND_RECTIFY,
     CommonArguments,
@@ -14,7 +15,7 @@ from semidense_slam.ros.launching.plan import (
 )
 from semidense_slam.ros.presets import PRESETS
 
-SHOWN_PARAMETERS = ("image_transport", "calib", "base_frame", "out", "map_path", "localize")
+SHOWN_PARAMETERS = ("image_transport", "calib", "imu", "base_frame", "out", "map_path", "localize")
 _UNUSED_CALIBRATION = (
     "calib is not used: rectified images go by their CameraInfo. Add raw:=true to rectify them with it."
 )
@@ -24,7 +25,7 @@ _UNUSED_CALIBRATION = (
 class Arguments(CommonArguments):
     camera: str = parameter(
         "none",
-        "Take the topics and `base_frame` from what this camera's own ROS 2 driver publishes.",
+        "Take the topics, the IMU and `base_frame` from what this camera's own ROS 2 driver publishes.",
         choices=("none", *PRESETS),
     )
     left_image: str = parameter("", "Topic of the left image, in place of `left/image_rect` or `_raw`.")
@@ -62,5 +63,7 @@ def describe(arguments: Arguments, parameters: dict[str, Any]) -> Graph:
         nodes = [
             replace(node, parameters={**node.parameters, "base_frame": preset.root_frame}) for node in nodes
         ]
-    notices = (_UNUSED_CALIBRATION,) if parameters.get("calib") and not arguments.raw else ()
-    return Graph(tuple(nodes), notices=notices)
+    topic = parameters.get("imu") or (preset.imu if preset else "none")
+    imu = calibrated_imu(topic, parameters)
+    notices = (_UNUSED_CALIBRATION,) if parameters.get("calib") and not (arguments.raw or imu) else ()
+    return Graph(with_imu(nodes, stated_imu(imu, parameters) | {"imu": topic}), notices=notices)

@@ -9,7 +9,6 @@ from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from semidense_slam.ros.node import SlamNode
 
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-_DEPTH = 10
 _OVERLAP_S = 1.0
 
 
@@ -28,8 +27,9 @@ class AdaptiveSubscription:
         callback: Callable[[Any], None],
         reliability: str = "auto",
         wants_latched: bool = False,
+        depth: int = 10,
     ) -> None:
-        self.kind = kind
+        self.kind, self._depth = kind, depth
         self._name = topic  # before remapping, which rclpy applies at each use
         self._node, self._callback = node, callback
         self._is_fixed = reliability != "auto"
@@ -75,7 +75,7 @@ class AdaptiveSubscription:
     def _subscribe(self) -> Any:
         reliable, latched = self._policy
         qos = QoSProfile(
-            depth=_DEPTH,
+            depth=self._depth,
             reliability=ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT,
             durability=DurabilityPolicy.TRANSIENT_LOCAL if latched else DurabilityPolicy.VOLATILE,
         )

@@ -23,12 +23,12 @@ def _spread(count: int, limit: int) -> Array:
     return np.linspace(0, count - 1, min(count, limit)).round().astype(int)
 
 
-def path_message(graph: KeyframeGraph | None, T_base_cam: Pose, stamped: Header) -> Path:
+def path_message(graph: KeyframeGraph | None, T_map_start: Pose, T_base_cam: Pose, stamped: Header) -> Path:
     path = Path(header=stamped)
     if graph:
         trajectory = graph.trajectory()
         chosen = _spread(len(trajectory.poses), _MAX_POSES)
-        poses = T_base_cam @ trajectory.poses[chosen] @ se3.inverse(T_base_cam)
+        poses = T_map_start @ trajectory.poses[chosen] @ se3.inverse(T_base_cam)
         path.poses = [
             standard.pose_message(T_map_base, standard.header(stamp_ns, stamped.frame_id))
             for T_map_base, stamp_ns in zip(poses, trajectory.stamps_ns[chosen], strict=True)
@@ -37,9 +37,9 @@ def path_message(graph: KeyframeGraph | None, T_base_cam: Pose, stamped: Header)
 
 
 def marker_message(
-    graph: KeyframeGraph | None, rig: StereoRig | None, T_base_cam: Pose, stamped: Header
+    graph: KeyframeGraph | None, rig: StereoRig | None, T_map_start: Pose, stamped: Header
 ) -> MarkerArray:
-    vertices = {vertex: T_base_cam @ pose for vertex, pose in graph.vertices().items()} if graph else {}
+    vertices = {vertex: T_map_start @ pose for vertex, pose in graph.vertices().items()} if graph else {}
     if not (graph and rig and vertices):
         return MarkerArray(markers=[Marker(header=stamped, action=Marker.DELETEALL)])
 
@@ -55,7 +55,7 @@ def marker_message(
     poses = np.array(list(vertices.values()))
     frusta = drawing.frustum_lines(rig, poses[_spread(len(poses), _MAX_FRUSTA)])
     trajectory = graph.trajectory()
-    positions = se3.transform(T_base_cam, trajectory.poses[trajectory.tracked][:, :3, 3])
+    positions = se3.transform(T_map_start, trajectory.poses[trajectory.tracked][:, :3, 3])
     positions = positions[_spread(len(positions), _MAX_POSES)]
     markers = [
         marker("keyframes", Marker.LINE_LIST, frusta, 0.05, drawing.KEYFRAME_COLOUR),

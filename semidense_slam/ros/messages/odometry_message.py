@@ -3,14 +3,20 @@
 import numpy as np
 from nav_msgs.msg import Odometry
 
-from semidense_slam.arrays import Array
+from semidense_slam.arrays import Array, Pose
 from semidense_slam.geometry import se3
+from semidense_slam.geometry.gravity import levelled
 from semidense_slam.ros.messages import standard
 from semidense_slam.ros.messages.keyframe_topics import Envelope
 from semidense_slam.ros.settings import FrameSettings
 from semidense_slam.values import TrackedFrame
 
 _UNKNOWN = 9999.0 * np.eye(6)  # the variance by which other ROS odometry says "lost"
+
+
+def in_ros_frames(T_start_cam: Pose, T_base_cam: Pose, gravity: Array) -> Pose:
+    """The stages' `odom` and `map` are the camera at the start; ROS's are the vehicle there, made level."""
+    return levelled(T_base_cam, gravity) @ T_start_cam @ se3.inverse(T_base_cam)
 
 
 def odometry_message(
@@ -21,7 +27,7 @@ def odometry_message(
     """
     message = Odometry(header=standard.header(frame.stamp_ns, names.odom_frame))
     message.child_frame_id = names.base_frame
-    T_odom_base = envelope.in_ros_frames(frame.T_odom_cam)
+    T_odom_base = in_ros_frames(frame.T_odom_cam, envelope.T_base_cam, frame.gravity)
     standard.set_pose(message.pose.pose, T_odom_base)
 
     into_base = se3.adjoint(envelope.T_base_cam)
@@ -34,7 +40,7 @@ def odometry_message(
         standard.set_vector(message.twist.twist.angular, twist[3:])
         twist_covariance = into_base @ frame.velocity_covariance @ into_base.T
         pose_covariance = _for_differencing(step_covariance, step_s)
-    if not frame.tracked:
+    if not frame.has_pose:
         pose_covariance = twist_covariance = _UNKNOWN
     message.pose.covariance, message.twist.covariance = pose_covariance.ravel(), twist_covariance.ravel()
     return message

@@ -2,14 +2,16 @@
 
 from collections import deque
 
+import numpy as np
 from geometry_msgs.msg import PoseStamped
 from std_msgs.msg import Header
 
-from semidense_slam.arrays import Pose
+from semidense_slam.arrays import Array, Pose
 from semidense_slam.geometry import se3
 from semidense_slam.ros.links import transforms
 from semidense_slam.ros.messages import standard
 from semidense_slam.ros.messages.keyframe_topics import Envelope
+from semidense_slam.ros.messages.odometry_message import in_ros_frames
 from semidense_slam.ros.node import SlamNode
 from semidense_slam.ros.settings import FrameSettings
 from semidense_slam.values import TrackedFrame
@@ -19,6 +21,7 @@ class Correction:
     def __init__(self, node: SlamNode, names: FrameSettings) -> None:
         # The run of odometry, its T_map_reckoned and that of a new run. None is unknown.
         self.latest: tuple[int | None, Pose | None, Pose | None] = None, None, None
+        self.gravity: Array = np.zeros(3)  # in the map
         self._node, self._names = node, names
         self._pose = node.create_publisher(PoseStamped, "pose", 50)
         self._tf = transforms.Broadcaster(node, names.publish_map_to_odom_tf)
@@ -33,13 +36,15 @@ class Correction:
         if T_map_reckoned is None:
             return
         T_map_odom = T_map_reckoned @ se3.inverse(frame.T_odom_reckoned)
-        T_map_base = envelope.in_ros_frames(T_map_odom @ frame.T_odom_cam)
-        if frame.tracked:  # a PoseStamped has no covariance to say that it is a guess
+        gravity = self.gravity if self.gravity.any() else T_map_odom[:3, :3] @ frame.gravity
+        T_map_base = in_ros_frames(T_map_odom @ frame.T_odom_cam, envelope.T_base_cam, gravity)
+        T_odom_base = in_ros_frames(frame.T_odom_cam, envelope.T_base_cam, frame.gravity)
+        if frame.has_pose:  # a PoseStamped has no covariance to say that it is a guess
             self._recent.appendleft((frame.stamp_ns, T_map_base))
             self._pose.publish(standard.pose_message(T_map_base, self._header(frame.stamp_ns)))
             if self._foreign_odometry:  # while tracking is lost, the last correction stands
                 self._T_map_foreign = self._against_foreign()
-        correction = self._T_map_foreign if self._foreign_odometry else envelope.in_ros_frames(T_map_odom)
+        correction = self._T_map_foreign if self._foreign_odometry else T_map_base @ se3.inverse(T_odom_base)
         if correction is not None:
             # Nav2 asks at the newest stamp of odometry, which no image has yet, and tf2 does not extrapolate.
             valid_until_ns = frame.stamp_ns + round(self._names.transform_tolerance_s * 1e9)

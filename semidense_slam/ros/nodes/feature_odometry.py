@@ -26,14 +26,16 @@ from semidense_slam.ros.links.channels import Sender
 from semidense_slam.ros.links.mount import Mount
 from semidense_slam.ros.links.stereo import Cameras, StereoInput
 from semidense_slam.ros.messages.keyframe_topics import CANDIDATES, FRAMES, Envelope
-from semidense_slam.ros.messages.odometry_message import odometry_message
+from semidense_slam.ros.messages.odometry_message import in_ros_frames, odometry_message
 from semidense_slam.ros.meters import Stopwatch
 from semidense_slam.ros.node import SlamNode
+from semidense_slam.ros.nodes.imu_topics import ImuTopics
 from semidense_slam.ros.nodes.obstacles import ObstacleTopics, Sight
-from semidense_slam.ros.settings import FrameSettings, InputSettings
+from semidense_slam.ros.settings import FrameSettings, ImuSettings, InputSettings
 from semidense_slam.values import FAULTS, Condition, StereoFrame, TrackedFrame
 
 _LOST = "Tracking is lost: too few features match. odom coasts, with a large covariance, until they do again."
+_CARRIED = "Too few features match. The IMU carries odom, with a growing covariance, until they do again."
 
 
 class FeatureOdometryNode(SlamNode):
@@ -63,11 +65,16 @@ class FeatureOdometryNode(SlamNode):
         inputs, base_frame = self.declare(InputSettings()), self._names.base_frame
         find_mount = partial(self._mount.listener.lookup, base_frame)
         self._obstacles = ObstacleTopics(self, inputs, self._config.rectify, base_frame, find_mount)
+        imu = self.declare(ImuSettings())
+        is_inertial = imu.topic and self._config.odometry.use_imu
+        self._imu = ImuTopics(self, imu, self._names, self._mount) if is_inertial else None
         StereoInput(self, inputs, "rect", self._on_pair)
 
     def status(self) -> dict[str, Any]:
         frame = self._previous
-        state = "waiting" if frame is None else "tracking" if frame.tracked else "lost"
+        state = "waiting"
+        if frame:
+            state = "tracking" if frame.tracked else "carried" if frame.carried else "lost"
         values = {"state": state, "inliers": frame.inliers if frame else 0}
         times = {"tracking_ms": self._stopwatch.recent_ms, "window_ms": self._window_stopwatch.recent_ms}
         return values | self._counts | times | {"findings": self._codes} | self._obstacles.status()
@@ -82,9 +89,12 @@ class FeatureOdometryNode(SlamNode):
             back_s = (self._previous.stamp_ns - pair.stamp_ns) * 1e-9
             self._restart(f"Time has jumped back by {back_s:.2f} s")
         if self._previous is None:
-            self._slam, self._findings = Slam(self._rig, self._config), FindingLog()
+            self._slam = Slam(self._rig, self._config, imu=self._imu.restart() if self._imu else None)
+            self._findings = FindingLog()
             self._envelope = Envelope(time.time_ns(), 0, 0, np.eye(4), 0.0, 0.0)
             self._stopwatch, self._window_stopwatch = Stopwatch(), Stopwatch()
+        if self._imu:
+            self._imu.feed(self._slam, pair.stamp_ns, cameras.frames[0])
         with self._stopwatch:
             frame, candidate = self._slam.follow_features(pair, self._schedule)
 
@@ -100,7 +110,11 @@ class FeatureOdometryNode(SlamNode):
         )
         message = odometry_message(frame, self._previous, envelope, self._names)
         self._odometry.publish(message)
-        self._tf.send(envelope.in_ros_frames(frame.T_odom_cam), message.header, self._names.base_frame)
+        if self._imu:
+            self._imu.depart(frame, self._slam.odometry.departure(), envelope)
+        self._tf.send(
+            in_ros_frames(frame.T_odom_cam, T_base_cam, frame.gravity), message.header, self._names.base_frame
+        )
         self._frames.send(frame, envelope)
         if candidate:
             self._sending.put(candidate, self._slam.masked_rig, envelope)
@@ -111,8 +125,9 @@ class FeatureOdometryNode(SlamNode):
         self._obstacles.offer(sight)
         self._previous = frame
         self._counts["keyframes"] += candidate is not None
-        self._counts["lost_frames"] += not frame.tracked
-        self.report("tracking", None if frame.tracked or frame.conditions & FAULTS else _LOST, error=True)
+        self._counts["lost_frames"] += not frame.has_pose
+        problem = None if frame.tracked or is_faulty else _CARRIED if frame.carried else _LOST
+        self.report("tracking", problem, error=not frame.carried)
         self._report_findings(frame)
 
     def _schedule(self, job: Callable[[], Any]) -> Callable[[], Any]:

@@ -40,7 +40,7 @@ class ImuTopics:
         self._published: TrackedFrame | None = None
         self._samples: deque[tuple[int, list[float]]] = deque(maxlen=10 * QUEUE_DEPTH)
         self._arrived, self._awaited_ns = threading.Event(), math.inf
-        self._frame_id, self._newest_ns, self._count, self._count_at_timeout = "", 0, 0, 0
+        self._frame_id, self._newest_ns, self._count, self._count_at_timeout = "", 0, 0, -1
         self._offset_s, self._asked_at = settings.imu_time_offset_s, 0.0
         self._input = AdaptiveSubscription(
             node, ImuMessage, settings.topic, self._on_sample, depth=QUEUE_DEPTH
@@ -82,7 +82,9 @@ class ImuTopics:
         self._arrived.clear()
         self._awaited_ns = sample_ns
         is_coming = (
-            0 < sample_ns - self._newest_ns < _WORTH_WAITING_NS and self._count > self._count_at_timeout
+            sample_ns > self._newest_ns
+            and self._count > self._count_at_timeout
+            and (not self._count or sample_ns - self._newest_ns < _WORTH_WAITING_NS)
         )
         if is_coming and not self._arrived.wait(self._settings.imu_wait_ms / 1e3):
             self._count_at_timeout = self._count

@@ -11,8 +11,9 @@ from sensor_msgs.msg import Image, PointCloud2
 from std_msgs.msg import Header
 from visualization_msgs.msg import MarkerArray
 
-from semidense_slam.arrays import Pose
+from semidense_slam.arrays import Array, Pose
 from semidense_slam.geometry import se3
+from semidense_slam.geometry.gravity import levelled
 from semidense_slam.graph.cloud import keyframe_cloud
 from semidense_slam.graph.occupancy import OccupancyMapper
 from semidense_slam.io.drawing import coloured_depth
@@ -62,19 +63,22 @@ class MapTopics:
         self._grid_mapper = self._new_grid_mapper(T_BASE_FORWARD_CAMERA)  # refuses bad settings at the start
         self._grid_origin: Hashable = None
 
-    def update(self, T_base_cam: Pose, stamp_ns: int) -> None:
-        """`stamp_ns` is that of the newest frame."""
+    def update(self, T_base_cam: Pose, gravity: Array, stamp_ns: int) -> None:
+        """`gravity` is in the graph's frame, and `stamp_ns` is that of the newest frame."""
         graph, rig, keyframe = self._live.graph, self._live.rig, self._live.last_keyframe
         if not (graph or self._live.generation > 1):
             return  # a subscriber that takes one message should get a map
-        origin = self._live.generation, graph is None, T_base_cam.tobytes()
+        T_map_start = levelled(T_base_cam, gravity)
+        origin = self._live.generation, graph is None, T_map_start.tobytes()
         state = origin, graph and graph.revision
         stamped = standard.header(stamp_ns, self._names.map_frame)
-        self._cloud.offer(state, lambda: self._cloud_message(T_base_cam, stamped))
-        self._grid.offer(state, lambda: self._grid_message(origin, T_base_cam, stamped))
-        self._path.offer((state, stamp_ns), lambda: map_messages.path_message(graph, T_base_cam, stamped))
+        self._cloud.offer(state, lambda: self._cloud_message(T_map_start, stamped))
+        self._grid.offer(state, lambda: self._grid_message(origin, T_map_start, stamped))
+        self._path.offer(
+            (state, stamp_ns), lambda: map_messages.path_message(graph, T_map_start, T_base_cam, stamped)
+        )
         self._markers.offer(
-            (state, stamp_ns), lambda: map_messages.marker_message(graph, rig, T_base_cam, stamped)
+            (state, stamp_ns), lambda: map_messages.marker_message(graph, rig, T_map_start, stamped)
         )
         if keyframe and rig:
             taken = standard.header(keyframe.stamp_ns, self._names.base_frame)
@@ -85,21 +89,21 @@ class MapTopics:
                 keyframe.stamp_ns, lambda: standard.image_message(coloured_depth(rig, keyframe), taken)
             )
 
-    def _cloud_message(self, T_base_cam: Pose, stamped: Header) -> PointCloud2:
+    def _cloud_message(self, T_map_start: Pose, stamped: Header) -> PointCloud2:
         if not self._live.graph:
             return standard.cloud_message(np.zeros((0, 3)), np.zeros(0), stamped)
-        return _moved(self._live.graph.point_cloud(self._settings.max_cloud_points), T_base_cam, stamped)
+        return _moved(self._live.graph.point_cloud(self._settings.max_cloud_points), T_map_start, stamped)
 
-    def _grid_message(self, origin: Hashable, T_base_cam: Pose, stamped: Header) -> OccupancyGrid:
+    def _grid_message(self, origin: Hashable, T_map_start: Pose, stamped: Header) -> OccupancyGrid:
         if origin != self._grid_origin:
-            self._grid_origin, self._grid_mapper = origin, self._new_grid_mapper(T_base_cam)
+            self._grid_origin, self._grid_mapper = origin, self._new_grid_mapper(T_map_start)
         grid = self._grid_mapper.update(self._live.graph) if self._live.graph else None
         return map_messages.grid_message(grid, self._settings.grid_resolution_m, stamped)
 
-    def _new_grid_mapper(self, T_base_cam: Pose) -> OccupancyMapper:
+    def _new_grid_mapper(self, T_map_start: Pose) -> OccupancyMapper:
         settings = self._settings
         band_m = settings.grid_min_height_m, settings.grid_max_height_m
-        return OccupancyMapper(T_base_cam, settings.grid_resolution_m, *band_m, settings.grid_max_range_m)
+        return OccupancyMapper(T_map_start, settings.grid_resolution_m, *band_m, settings.grid_max_range_m)
 
 
 def _moved(cloud: Any, T: Pose, stamped: Header) -> PointCloud2:

@@ -8,11 +8,19 @@ import numpy as np
 from rosgraph_msgs.msg import Clock
 
 from semidense_slam.errors import SlamError
+from semidense_slam.io.imu import LEAD_NS
+from semidense_slam.ros.links.imu_output import ImuOutput
 from semidense_slam.ros.links.stereo import Cameras, StereoOutput
 from semidense_slam.ros.messages.standard import time_message
 from semidense_slam.ros.node import SlamNode
 from semidense_slam.ros.nodes.pacer import Pacer
-from semidense_slam.ros.settings import DatasetSettings, InputSettings, PlayerSettings, split_list
+from semidense_slam.ros.settings import (
+    DatasetSettings,
+    ImuSettings,
+    InputSettings,
+    PlayerSettings,
+    split_list,
+)
 
 
 class PlayerNode(SlamNode):
@@ -24,6 +32,10 @@ class PlayerNode(SlamNode):
         is_raw = self._settings.publish_raw or not calibration.is_rectified
         self._cameras = Cameras.from_calibration(calibration)
         self._output = StereoOutput(self, "raw" if is_raw else "rect")
+        topic = self.declare(ImuSettings()).imu or "imu"
+        self._imu = (
+            ImuOutput(self, topic, self._source) if topic != "none" and self._source.imu_samples else None
+        )
         self._clock_publisher = self.create_publisher(Clock, "/clock", 10)
         self._clock_lock = threading.Lock()
         nodes = split_list(self._settings.wait_for)
@@ -65,8 +77,14 @@ class PlayerNode(SlamNode):
     def _play(self) -> None:
         rate, due = self._settings.rate, time.monotonic()
         for stamp_ns, frame in self._source.read():
-            if rate and self._stamps_ns:
+            is_paced = bool(rate and self._stamps_ns)
+            if is_paced:
                 due += max(stamp_ns - self._stamps_ns[-1], 0) * 1e-9 / rate
+            for sample_ns, publish in self._imu.before(stamp_ns) if self._imu else ():
+                if is_paced:
+                    self._pacer.sleep_until(due + (sample_ns - stamp_ns - LEAD_NS) * 1e-9 / rate)
+                publish()
+            if is_paced:
                 self._pacer.sleep_until(due)
             if self._settings.lossless and self._pacer.wait_for_room() and rate:
                 self._held_back += 1

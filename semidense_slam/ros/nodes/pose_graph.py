@@ -36,6 +36,7 @@ from semidense_slam.ros.settings import DatasetSettings, FrameSettings, MapSetti
 from semidense_slam.values import Keyframe, TrackedFrame
 
 _NOT_LOCALIZED = "The vehicle's place in the map is not known yet, so pose and map → odom are withheld."
+_LEVELLING_STEP_RAD = 0.002
 
 
 class PoseGraphNode(SlamNode):
@@ -52,6 +53,7 @@ class PoseGraphNode(SlamNode):
         self._correction = Correction(self, names)
         self._runs: deque[int] = deque(maxlen=100)  # of odometry; the last is the present one
         self._newest = 0, T_BASE_FORWARD_CAMERA  # stamp and mount of the newest frame
+        self._newest_frame: TrackedFrame | None = None
         self._frame_gaps, self._keyframe_gaps = Gaps(), Gaps()
         self._progress = Progress(0, 0, False)
         self._placed_generation = 0
@@ -143,7 +145,7 @@ class PoseGraphNode(SlamNode):
             self._progress = progress
             self._progress_sender.send(progress)
         if self.is_open:
-            self._topics.update(self._newest[1], self._newest[0])
+            self._topics.update(self._newest[1], self._correction.gravity, self._newest[0])
 
     def _is_current(self, envelope: Envelope) -> bool:
         """Follows odometry into a new run; what is still under way from an old one is ignored."""
@@ -159,7 +161,7 @@ class PoseGraphNode(SlamNode):
             frame, envelope = self._frames.popleft()
             if self._is_current(envelope):
                 self._frame_gaps.add(envelope.run_ns, envelope.frames)
-                self._newest = frame.stamp_ns, envelope.T_base_cam
+                self._newest, self._newest_frame = (frame.stamp_ns, envelope.T_base_cam), frame
                 self._report.add_frame(frame, envelope)
                 self._map.add_frame(frame)
 
@@ -191,6 +193,7 @@ class PoseGraphNode(SlamNode):
             T_map_reckoned if is_placed else None,
             None if self._map.path else np.eye(4),
         )
+        self._update_gravity()
         self.report("place", None if is_placed else _NOT_LOCALIZED)
         self._map_status = {
             "localized": is_localized,
@@ -199,6 +202,12 @@ class PoseGraphNode(SlamNode):
             "segments": graph.segment_count if graph else 0,
             **self._report.recent_ms(self._map.slam),
         }
+
+    def _update_gravity(self) -> None:
+        """In steps, since each has the occupancy grid built anew."""
+        gravity = self._map.slam.gravity(self._newest_frame) if self._map.slam else np.zeros(3)
+        if np.linalg.norm(gravity - self._correction.gravity) > _LEVELLING_STEP_RAD:
+            self._correction.gravity = gravity
 
     def _end(self, stamps_ns: Array) -> None:
         try:
