@@ -8,20 +8,19 @@ import numpy as np
 
 from semidense_slam.arrays import Array
 from semidense_slam.inertial.model import ImuModel
-from semidense_slam.inertial.samples import ACCELEROMETER, GYROSCOPE, TIME
+from semidense_slam.inertial.samples import ACCELEROMETER, GYROSCOPE, GYROSCOPE_EXCESS, TIME
 from semidense_slam.values import Condition
 
-MAX_TIME_OFFSET_S = 0.045
+NAMING_S = 2.0  # less motion than this fits many a wrong explanation
 
 _SPAN_S = 0.15  # over which rates are averaged
 _LEAST_MISFIT, _MISFIT_SHARE = 0.025, 0.12  # rad/s, and of the rate: what noise and a rough mount explain
 _MAX_BIAS = 0.3  # rad/s
 _EXCITED = 0.08  # rad/s
 _CLEARLY_BETTER = 0.35
-_NAMING_S = 2.0  # less motion than this fits many a wrong explanation
 _PLAIN_PREFERRED = 1.6  # a flipped axis or a shift, over a fitted mount
 _SHIFTS_S = np.arange(-1, 1, 0.01)
-_LEAST_DRIFT_M = 0.015
+_LEAST_DRIFT_M = 0.008
 _BIAS_PER_DRIFT = 0.2 / 0.005  # the accelerometer's usual bias, over the noise of a position
 _FLIPS = np.array(list(itertools.product((1.0, -1.0), repeat=3)))  # the first flips none
 
@@ -55,19 +54,22 @@ def diagnose(steps: list[Sighting], samples: Array, model: ImuModel) -> Verdict:
         angles = _interpolated(times_s + model.time_offset_s + shift_s, samples[:, TIME], integral)
         return (angles[stride:] - angles[:-stride]) / spans_s
 
-    noise = 3 * math.sqrt(np.median([step.turn_variance for step in steps]) * stride) / spans_s.mean()
+    inside = samples[(samples[:, TIME] > times_s[0] - _SPAN_S) & (samples[:, TIME] < times_s[-1])]
+    unmeasured = inside[1:, GYROSCOPE_EXCESS] @ np.diff(inside[:, TIME]) / len(steps)
+    variance = np.median([step.turn_variance for step in steps]) + unmeasured
+    noise = 3 * math.sqrt(variance * stride) / spans_s.mean()
     allowed = _LEAST_MISFIT + noise + _MISFIT_SHARE * _rms(seen - seen.mean(axis=0))
     is_telling, rates = _rms(seen - seen.mean(axis=0)) > _EXCITED + 3 * noise, measured(0)
     misfit = _misfit(rates, seen)
     if misfit < allowed or any(
         _misfit(measured(shift_s), seen) < allowed for shift_s in (-0.03, -0.015, 0.015, 0.03)
     ):
-        if times_s[-1] - times_s[0] >= _NAMING_S and _is_accelerometer_mirrored(steps, samples, model):
+        if times_s[-1] - times_s[0] >= NAMING_S and _is_accelerometer_mirrored(steps, samples, model):
             return Verdict(False, True, Condition.IMU_MIRRORED)
         return Verdict(True, is_telling)
     if _misfit(np.radians(rates), seen) < min(2 * allowed, misfit / 10):
         return Verdict(False, True, Condition.IMU_IN_DEGREES)
-    if times_s[-1] - times_s[0] < _NAMING_S or not is_telling:
+    if times_s[-1] - times_s[0] < NAMING_S or not is_telling:
         return Verdict(False, is_telling)
     explanations = [(min(_misfit(measured(shift_s), seen) for shift_s in _SHIFTS_S), Condition.IMU_CLOCK)]
     explanations += [(_misfit(rates * flip, seen), _of_handedness(flip.prod())) for flip in _FLIPS[1:]]

@@ -9,12 +9,11 @@ import numpy as np
 from semidense_slam.geometry import se3
 from semidense_slam.inertial import factor
 from semidense_slam.inertial.factor import Interval, State
-from semidense_slam.inertial.model import ImuModel, Noise
+from semidense_slam.inertial.model import UNMODELLED_FORCE, ImuModel, Noise
 from semidense_slam.inertial.samples import SampleBuffer
 from semidense_slam.values import TrackedFrame
 
 MAX_CARRY_S = 10.0
-_ACCELERATION_SIGMA = 0.05  # m/s²: what the bias and the tilt leave
 
 
 class Departure(NamedTuple):
@@ -49,7 +48,7 @@ class Extrapolator:
             model, noise
         )
         end = factor.propagate(start, motion, dt, model)
-        growth = motion.covariance[3, 3] + (_ACCELERATION_SIGMA * dt) ** 2
+        growth = motion.covariance[3, 3] + (2 * UNMODELLED_FORCE * dt) ** 2
         return replace(
             frame,
             stamp_ns=stamp_ns,

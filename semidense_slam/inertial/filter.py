@@ -17,7 +17,8 @@ from semidense_slam.inertial.model import ImuEstimate
 _POSE, _VELOCITY, _STATE, _MODEL = slice(0, 6), slice(6, 9), slice(0, 9), slice(9, 9 + imu.SIZE)
 _GRAVITY = slice(9 + imu.GRAVITY_VECTOR.start, 9 + imu.GRAVITY_VECTOR.stop)
 _UNKNOWN_SPEED = 10.0  # m/s
-_LEAST_VARIANCES = np.repeat([4e-4, 3e-4], 3) ** 2  # of a measured pose, in m and rad
+_LEAST_COVARIANCE = np.diag(np.repeat([4e-4, 3e-4], 3) ** 2)  # of a measured pose, in m and rad
+_SCALE_CORRELATION_S = 1.0
 _DRIFT_SHARE = 0.003  # of each step, by which the tracker's frame slips
 
 
@@ -44,9 +45,13 @@ class InertialFilter:
     def velocity_covariance(self) -> Array:
         return self._P[_VELOCITY, _VELOCITY]
 
-    def predict(self, interval: Interval) -> Array:
-        """Gives the IMU's angular velocity at the end."""
-        motion, dt, start = interval.integrated(self.model, self.noise), interval.elapsed_s, self.state
+    def predict(self, interval: Interval, unmeasured_s: float, scale_sigma: float) -> Array:
+        """Gives the IMU's angular velocity at the end.
+
+        `unmeasured_s` have passed since the last update. `scale_sigma` is the tracker's relative error in scale.
+        """
+        motion = interval.integrated(self.model, self.noise.over(2 * unmeasured_s))
+        dt, start = interval.elapsed_s, self.state
         self.state = factor.propagate(start, motion, dt, self.model)
         _, J = factor.linearise(start, self.state, motion, dt, self.model)
         by_residual = np.linalg.inv(
@@ -58,12 +63,14 @@ class InertialFilter:
         self._P[_STATE, _STATE] += by_residual @ motion.covariance @ by_residual.T
         step = se3.between(start.T_world_body, self.state.T_world_body)
         slip = np.repeat([se3.distance_m(step), se3.angle_rad(step)], 3) * _DRIFT_SHARE
+        travel = step[:3, 3] @ step[:3, :3] * scale_sigma
+        self._P[:3, :3] += np.outer(travel, travel) * (_SCALE_CORRELATION_S / dt)
         self._P += np.diag(np.concatenate([slip**2, np.zeros(3), self.noise.drift_variances(dt)]))
         return motion.angular_velocity
 
     def innovation(self, T_world_body: Pose, covariance: Array) -> Innovation:
         twist = se3.log(se3.between(self.state.T_world_body, T_world_body))
-        return Innovation(twist, self._P[_POSE, _POSE] + covariance + np.diag(_LEAST_VARIANCES))
+        return Innovation(twist, self._P[_POSE, _POSE] + covariance + _LEAST_COVARIANCE)
 
     def update(self, innovation: Innovation) -> None:
         gain = np.linalg.solve(innovation.covariance, self._P[_POSE]).T

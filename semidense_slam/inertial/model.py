@@ -17,9 +17,11 @@ GYROSCOPE_BIAS, ACCELEROMETER_BIAS, BIASES = slice(0, 3), slice(3, 6), slice(0, 
 TIME_OFFSET, MOUNT, GRAVITY_VECTOR = 6, slice(7, 10), slice(10, 13)
 SIZE = 13
 
-_GROUPS = [3, 3, 1, 3, 3]
+GROUPS = [3, 3, 1, 3, 3]
 # Gravity starts as the accelerometer's reading, so it is as unknown as the vehicle's acceleration.
-PRIOR_VARIANCES = np.repeat([0.05, 0.12, 0.015, math.radians(1.5), 5.0], _GROUPS) ** 2
+PRIOR_VARIANCES = np.repeat([0.05, 0.12, 0.015, math.radians(1.5), 5.0], GROUPS) ** 2
+UNMODELLED_RATE, UNMODELLED_FORCE = 1e-3, 0.025  # rad/s and m/s²
+_WHITE_S = 0.5
 _CLOCK_WALK, _MOUNT_WALK, _GRAVITY_WALK = 3e-5, 5e-5, 3e-4  # s, rad and m/s², in a second
 
 
@@ -44,12 +46,21 @@ class Noise(NamedTuple):
 
     def or_usual(self) -> "Noise":
         """What to assume until the vehicle's vibration is measured."""
-        return Noise(*map(max, self[:2], Noise()), *self[2:])
+        gyroscope, accelerometer = map(max, self[:2], Noise()[:2])
+        return self._replace(gyroscope=gyroscope, accelerometer=accelerometer)
+
+    def over(self, elapsed_s: float) -> "Noise":
+        """Across a long gap, errors of scale and alignment add up as a bias does, and outgrow white noise."""
+        root_s = math.sqrt(max(elapsed_s - _WHITE_S, 0))
+        return self._replace(
+            gyroscope=math.hypot(self.gyroscope, UNMODELLED_RATE * root_s),
+            accelerometer=math.hypot(self.accelerometer, UNMODELLED_FORCE * root_s),
+        )
 
     def drift_variances(self, elapsed_s: float) -> Array:
         """Of an `ImuModel`."""
         walks = self.gyroscope_walk, self.accelerometer_walk, _CLOCK_WALK, _MOUNT_WALK, _GRAVITY_WALK
-        return np.repeat(walks, _GROUPS) ** 2 * elapsed_s
+        return np.repeat(walks, GROUPS) ** 2 * elapsed_s
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,7 @@
 """The IMU's side of tracking: it predicts each frame, takes in what the cameras measure, or carries the pose."""
 
 import math
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -23,8 +24,10 @@ from semidense_slam.inertial.watch import ImuWatch
 TRANSLATION, ROTATION = slice(0, 3), slice(3, 6)
 _GROSS_CHI_SQUARE = 100.0
 _GROSS_M, _GROSS_RAD = 0.01, 0.015  # less than this is no contradiction, however sure both sides are
+_DISPARITY_SIGMA_PX = 0.1  # that all features share
 _SETTLING_S = 0.3  # of measured poses, before the velocity is known
 _MAX_CARRY_SIGMA_M = 2.0
+_MAX_DOUBTS = 5  # contradictions within a second, after which the IMU carries nothing
 _SAMPLE_S = 0.005  # over which a reading of the gyroscope is a mean, for its variance
 _CALIBRATED_S, _CALIBRATED_RAD = 0.002, math.radians(0.5)  # standard deviations
 
@@ -50,6 +53,7 @@ class Navigator:
         self.watch = ImuWatch(self._buffer, self._stated)
         self._filter: InertialFilter | None = None
         self._now_s = self._before_s = self._measured_s = self._doubted_s = self._started_s = -math.inf
+        self._doubts_s = deque([-math.inf] * _MAX_DOUBTS, _MAX_DOUBTS)
         self._T_measured = np.eye(4)
         self._angular_velocity = np.zeros(3)
         self._carried_sigmas = np.zeros(2)  # of the position and the attitude, since the last measured pose
@@ -72,6 +76,7 @@ class Navigator:
     def can_carry(self) -> bool:
         return (
             self.T_predicted is not None
+            and self._measured_s - self._doubts_s[0] > 1
             and self._now_s - self._measured_s <= MAX_CARRY_S
             and self._carried_sigmas[0] < _MAX_CARRY_SIGMA_M
         )
@@ -81,8 +86,12 @@ class Navigator:
         """For how long the cameras have borne it out."""
         return self._measured_s - max(self._doubted_s, self._started_s) if self._filter else 0.0
 
-    def advance(self, stamp_ns: int) -> None:
-        """Predict the next frame."""
+    @property
+    def knows_velocity(self) -> bool:
+        return self.agreed_s >= _SETTLING_S
+
+    def advance(self, stamp_ns: int, disparity_px: float) -> None:
+        """Predict the next frame. `disparity_px` is that of the features which give the tracker its scale."""
         self._before_s, self._now_s = self._now_s, self._buffer.seconds(stamp_ns)
         start_s = self._now_s - 0.05 if math.isinf(self._before_s) else self._before_s
         self.watch.check_stream(start_s + self._offset_s, self._now_s + self._offset_s)
@@ -90,12 +99,15 @@ class Navigator:
             self._filter = None
         if self._filter:
             self._offset_s = self._filter.model.time_offset_s
-            self._angular_velocity = self._filter.predict(self._interval(start_s, self._now_s))
+            is_measuring = self._measured_s == self._before_s and disparity_px > 0
+            scale_sigma = _DISPARITY_SIGMA_PX / max(disparity_px, 0.3) if is_measuring else 0.0
+            self._angular_velocity = self._filter.predict(self._interval(start_s, self._now_s), self._now_s - self._measured_s, scale_sigma)
 
-    def contradicts(self, T_reckoned_cam: Pose, covariance: Array, part: slice) -> bool:
-        return self._filter is not None and _is_gross(
-            self._filter.innovation(T_reckoned_cam, covariance), part
-        )
+    def contradicts(self, T_reckoned_cam: Pose, covariance: Array, *parts: slice) -> bool:
+        if self._filter is None:
+            return False
+        innovation = self._filter.innovation(T_reckoned_cam, covariance)
+        return any(_is_gross(innovation, part) for part in parts)
 
     def observe(self, T_reckoned_cam: Pose, covariance: Array, step_covariance: Array) -> None:
         """The cameras have measured the newest frame."""
@@ -106,6 +118,7 @@ class Navigator:
                 speed = math.hypot(*innovation.twist[TRANSLATION]) / (self._now_s - self._measured_s)
                 self._filter.reset_pose(T_reckoned_cam, 2 * speed)
                 self._doubted_s = self._now_s
+                self._doubts_s.append(self._now_s)
             else:
                 self._filter.update(innovation)
         if self._measured_s == self._before_s > -math.inf:

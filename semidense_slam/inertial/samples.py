@@ -21,6 +21,7 @@ _PERIOD_SAMPLES = 200
 # What a vehicle may do unmeasured: the densities of its angular acceleration and of its jerk.
 _UNSEEN_DENSITY = np.array([3.0, 12.0])
 _CLIPPED_DENSITY = np.array([0.1, 0.03])  # √s, times the range
+_SHOCK = np.repeat([1.0, 20.0], 3)  # rad/s and m/s², off the mean of the two neighbours
 _RAIL_HITS = 4
 _MIN_SWING = np.repeat([0.3, 3.0], 3)  # rad/s and m/s²: a sensor at rest repeats its extremes too
 
@@ -44,7 +45,7 @@ class SampleBuffer:
     def add(self, stamp_ns: int, readings: Sequence[float]) -> None:
         """The gyroscope's three, then the accelerometer's. What is no new measurement is left out."""
         time_s = self.seconds(stamp_ns)
-        if not all(abs(value) < _MAX_READING for value in readings):
+        if not math.hypot(*readings) < _MAX_READING:
             return
         if time_s < self.newest_s - _CLOCK_RESET_S:
             self._count, self.newest_s = 0, -math.inf
@@ -81,6 +82,12 @@ class SampleBuffer:
         rows[[0, -1], TIME] += -_MARGIN_S, _MARGIN_S
         if (is_gap := unseen_s > min(_GAP_PERIODS * period_s, 0.05)).any():
             rows[1:, GYROSCOPE_EXCESS:] = np.outer(unseen_s * is_gap, _UNSEEN_DENSITY) ** 2 / 12
+        # A shock is over between two samples, so the one that catches it says little of its size.
+        shocks = np.abs(np.diff(rows[:, 1:7], 2, axis=0)) / 2
+        if (is_shock := shocks > _SHOCK).any():
+            sizes = (shocks * is_shock).reshape(-1, 2, 3).max(axis=2) ** 2 * period_s
+            rows[1:-1, GYROSCOPE_EXCESS:] += sizes
+            rows[2:, GYROSCOPE_EXCESS:] += sizes
         if self._has_rails:
             rows[:, GYROSCOPE_EXCESS:] += (self._clipped(rows) * _CLIPPED_DENSITY) ** 2
         return rows

@@ -6,7 +6,7 @@ from collections import deque
 import numpy as np
 
 from semidense_slam.geometry import se3
-from semidense_slam.inertial.diagnosis import MAX_TIME_OFFSET_S, Sighting, diagnose
+from semidense_slam.inertial.diagnosis import NAMING_S, Sighting, diagnose
 from semidense_slam.inertial.model import ImuModel
 from semidense_slam.inertial.samples import ACCELEROMETER, SampleBuffer
 from semidense_slam.values import Condition
@@ -16,11 +16,11 @@ _LASTING = Condition.IMU_IN_DEGREES | Condition.IMU_MIRRORED | Condition.IMU_MOU
 _REPORTED_GAP_S, _BRIDGED_GAP_S = 0.1, 0.5
 _OTHER_CLOCK_FRAMES = 4
 _PLAUSIBLE_FORCE = 4.0, 25.0  # m/s²
-_MAX_MOUNT_ERROR_RAD = math.radians(6)
+_MAX_MOUNT_ERROR_RAD, _MAX_TIME_OFFSET_S = math.radians(6), 0.045
 _HISTORY_S, _LEAST_HISTORY_S = 3.0, 0.25
 _EAGER_PERIOD_S, _ROUTINE_PERIOD_S = 0.25, 2.0
 _MAX_CONTRADICTED_SHARE = 0.5
-_UNNAMED_S = 4.0  # for which a misfit may await its cause
+_UNNAMED_S = _HISTORY_S + _EAGER_PERIOD_S  # for which a misfit may await its cause
 
 
 class ImuWatch:
@@ -41,7 +41,7 @@ class ImuWatch:
     @property
     def is_refuted(self) -> bool:
         """Whether even what it gave so far is wrong."""
-        return bool(self._cause & _LASTING) or (bool(self._cause) and not self.is_confirmed)
+        return bool(self._cause & _LASTING) or (self._misfit_since_s is not None and not self.is_confirmed)
 
     @property
     def conditions(self) -> Condition:
@@ -97,21 +97,24 @@ class ImuWatch:
         samples = self._buffer.excerpt(start_s + offset_s - 1, now_s + offset_s + 1)
         fits, is_telling, cause = diagnose(list(sightings), samples, self._stated)
         is_whole = now_s - start_s > 0.8 * _HISTORY_S
+        # A sound IMU that goes wrong fits no explanation until the history holds nothing else.
+        is_mixed = self.is_confirmed and (self._misfit_since_s is None or start_s < self._misfit_since_s)
         if fits and model and is_whole:
-            if se3.angle_rad(se3.between(self._stated.T_body_imu, model.T_body_imu)) > _MAX_MOUNT_ERROR_RAD:
-                fits, cause = False, Condition.IMU_MOUNT
-            elif abs(model.time_offset_s - offset_s) > MAX_TIME_OFFSET_S:
-                fits, cause = False, Condition.IMU_CLOCK
-            elif np.mean(contradictions) > _MAX_CONTRADICTED_SHARE:
-                fits, cause = False, Condition.IMU_INCONSISTENT
+            if cause := self._out_of_range(model):
+                fits = is_mixed = False
+            fits &= bool(np.mean(contradictions) <= _MAX_CONTRADICTED_SHARE)
         if not fits:
             self._misfit_since_s = now_s if self._misfit_since_s is None else self._misfit_since_s
-            is_overdue = now_s - self._misfit_since_s > _UNNAMED_S
-            # A sound IMU that goes wrong fits no explanation until the history holds nothing else.
-            is_mixed = self.is_confirmed and start_s < self._misfit_since_s
-            if (cause and not is_mixed and cause != Condition.IMU_INCONSISTENT) or is_overdue:
+            is_named = cause not in (_NONE, Condition.IMU_INCONSISTENT) and not is_mixed
+            if is_named or now_s - self._misfit_since_s > _UNNAMED_S:
                 self._cause = self._cause or cause or Condition.IMU_INCONSISTENT
         elif self._misfit_since_s is None:
-            self.is_confirmed |= is_telling and now_s - start_s >= 1
+            self.is_confirmed |= is_telling and now_s - start_s >= NAMING_S
         elif is_whole and start_s >= self._misfit_since_s and (is_telling or not self._cause):
             self._misfit_since_s, self._cause = None, _NONE
+
+    def _out_of_range(self, model: ImuModel) -> Condition:
+        if se3.angle_rad(se3.between(self._stated.T_body_imu, model.T_body_imu)) > _MAX_MOUNT_ERROR_RAD:
+            return Condition.IMU_MOUNT
+        is_off = abs(model.time_offset_s - self._stated.time_offset_s) > _MAX_TIME_OFFSET_S
+        return Condition.IMU_CLOCK if is_off else _NONE

@@ -13,6 +13,7 @@ from semidense_slam.geometry.rig import Intrinsics, StereoRig
 from semidense_slam.kernels import inline, kernel
 from semidense_slam.kernels.linalg import factorize, nudge, pose_jacobian, solve, warp
 
+FAR_DISPARITY_PX = 3.5  # of the nearer features: a tenth of a pixel is then 3 % of scale
 _INLIER_CHI_SQUARE = 12.0
 _MAX_ITERATIONS = 5
 _MAX_DRAWS = 300

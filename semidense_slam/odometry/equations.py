@@ -17,7 +17,7 @@ class NormalEquations(NamedTuple):
 
     def add(self, unknowns: Array, H: Array, g: Array | float = 0.0) -> None:
         """Add equations over some of the unknowns, in place."""
-        self.H[np.ix_(unknowns, unknowns)] += H
+        self.H[unknowns[:, None], unknowns] += H
         self.g[unknowns] += g
 
     def extended(self, count: int, at: int | None = None) -> "NormalEquations":

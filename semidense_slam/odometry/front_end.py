@@ -6,6 +6,7 @@ from semidense_slam.arrays import Array, Pose
 from semidense_slam.config import Config
 from semidense_slam.geometry.misalignment import largest_shift_px
 from semidense_slam.geometry.rig import StereoRig
+from semidense_slam.odometry.egomotion import FAR_DISPARITY_PX
 from semidense_slam.odometry.fixed_parts import FixedParts
 from semidense_slam.odometry.matching import FeatureFrame, Matcher
 from semidense_slam.odometry.projector import DotFilter
@@ -14,7 +15,6 @@ from semidense_slam.odometry.stereo_watch import StereoWatch
 from semidense_slam.values import Condition, StereoFrame
 
 _TURNED_PX = 1.2  # sound calibrations leave up to half of that
-_FAR_DISPARITY_PX = 3.5  # of the nearer features: a tenth of a pixel is then 3 % of scale
 
 
 class FrontEnd:
@@ -69,7 +69,7 @@ class FrontEnd:
     def learn(self, features: FeatureFrame, T_reckoned_cam: Pose, disparity_px: float) -> None:
         """From a frame whose motion is known."""
         self.matcher.follow_nearness(disparity_px)
-        self._is_far = disparity_px < _FAR_DISPARITY_PX
+        self._is_far = disparity_px < FAR_DISPARITY_PX
         images = features.images
         if self._config.learn_masks and self._parts.is_due(images.stamp_ns):
             had_parts = self._parts.mask is not None

@@ -11,7 +11,7 @@ from semidense_slam.config import Config
 from semidense_slam.geometry import se3
 from semidense_slam.geometry.rig import StereoRig
 from semidense_slam.inertial.navigator import ROTATION, TRANSLATION, Navigator
-from semidense_slam.odometry.egomotion import Prediction
+from semidense_slam.odometry.egomotion import FAR_DISPARITY_PX, Prediction
 from semidense_slam.odometry.estimators import AT_KEYFRAME, Step
 from semidense_slam.odometry.matching import FeatureFrame
 from semidense_slam.odometry.tracker import Tracker
@@ -21,6 +21,7 @@ _TRUSTED_S = 1.0  # of agreement, before the IMU may overrule the cameras
 _MAX_OVERRULING_NS = 2 * 10**9
 _SMOOTHER = 2.0  # how much more the cameras' velocity must have jumped than the IMU's
 _STEADY_OFFSET = 0.3
+_FAR_PERIOD_NS = 390_000_000
 
 
 class _Overruling(NamedTuple):
@@ -44,7 +45,7 @@ class InertialTracker(Tracker):
 
     def track(self, pair: StereoFrame) -> tuple[TrackedFrame, KeyframeCandidate | None]:
         navigator, before, self._now_ns = self.navigator, self._frame, int(pair.stamp_ns)
-        navigator.advance(self._now_ns)
+        navigator.advance(self._now_ns, self.disparity_px)
         was_resuming, T_predicted = self._resuming, navigator.T_predicted
         frame, candidate = super().track(pair)
         was_carried = before is not None and before.carried
@@ -60,11 +61,16 @@ class InertialTracker(Tracker):
                 frame = replace(frame, covariance=before.covariance if before else frame.covariance)
         elif self._resuming and self._step_ns == self._now_ns:
             navigator.anchor(frame.T_odom_cam, frame.carried)
-        if (frame.tracked or frame.carried) and navigator.T_predicted is not None:
+        if frame.tracked and navigator.knows_velocity:
             velocity, velocity_covariance = navigator.twist()
             frame = replace(frame, velocity=velocity, velocity_covariance=velocity_covariance)
         self._frame = replace(frame, conditions=frame.conditions | navigator.watch.conditions)
         return self._frame, candidate
+
+    def _keyframe_period_ns(self) -> float:
+        """A far scene hardly flows, but the IMU gives its scale best over short spans."""
+        is_scaling = self.disparity_px < FAR_DISPARITY_PX and self.navigator.T_predicted is not None
+        return min(self._period_ns, _FAR_PERIOD_NS) if is_scaling else self._period_ns
 
     def _holds_reference(self, stamp_ns: int) -> bool:
         """The last frame before the dark may come into view again."""
@@ -83,7 +89,7 @@ class InertialTracker(Tracker):
 
         def is_plausible(T_last_seen: Pose, covariance: Array) -> bool:
             seen = T_reckoned_last @ T_last_seen, last.covariance + covariance
-            return not any(navigator.contradicts(*seen, part) for part in (TRANSLATION, ROTATION))
+            return not navigator.contradicts(*seen, TRANSLATION, ROTATION)
 
         def is_refuted(T_last_seen: Pose, covariance: Array) -> bool:
             seen = T_reckoned_last @ T_last_seen, last.covariance + covariance

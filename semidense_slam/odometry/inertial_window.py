@@ -4,8 +4,8 @@ Its unknowns follow the cameras': the model's first, then the velocities.
 """
 
 import math
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from functools import cache
 
 import numpy as np
 
@@ -19,18 +19,22 @@ from semidense_slam.odometry.equations import NormalEquations
 
 _SPEED_SIGMA = 30.0  # m/s, for a keyframe that no factor reaches
 _GRAVITY_SIGMA = 0.02  # of its length, from the equator to the poles
-_ROBUST_CHI_SQUARE = 30.0
+_HUBER_WIDTH = 5.0  # in standard deviations, of nine residuals together
 _LEAST_FACTORS = 3  # before the estimate is better than the filter's
 _NOISE_MEMORY, _FIRST_REDUNDANCY = 0.97, 3.0
 _MAX_SQUARE = 9.0  # of one residual, so that a knock does not pass for noise
 _MAX_NOISE_GAIN = 30.0  # over the usual density
+_LINEAR_RANGE = np.repeat([1e-3, 0.05, 5e-4, 2e-3, 0.1], imu.GROUPS)  # of the model's unknowns
 _SENSORS = slice(0, 3), slice(3, 9)  # the whitened residuals that each noise explains
 
 
-class _Term(NamedTuple):
-    unknowns: Array
-    residual: Array  # whitened
-    J: Array
+@dataclass(eq=False)
+class _Factor:
+    """From a keyframe to the next. It is all but linear, so it is linearised anew only if the model moves far."""
+
+    interval: Interval
+    residual: Array | None = None  # whitened
+    J: Array = field(default_factory=lambda: np.zeros(0))
 
 
 class InertialWindow:
@@ -40,9 +44,9 @@ class InertialWindow:
         self._model, self._noise, self._least_noise = start.model, start.noise, first.least_noise
         self._block = block
         self._velocities: list[Array] = []
-        self._intervals: list[Interval | None] = []  # that end at each keyframe
-        self._terms: list[_Term] = []
-        self._factors = 0
+        self._factors: list[_Factor | None] = []  # that start at each keyframe but the newest
+        self._factors_ever = 0
+        self._unlinearised = np.zeros(imu.SIZE)  # the model's steps since all were linearised
         self._redundancy = np.full(2, _FIRST_REDUNDANCY)
 
     def first_equations(self, stated: imu.ImuModel) -> NormalEquations:
@@ -52,67 +56,84 @@ class InertialWindow:
 
     def append(self, keystate: Keystate | None, T_world_body: Pose) -> Array:
         """Gives the information of the new velocity."""
+        if self._velocities:
+            self._factors.append(_Factor(keystate.interval) if keystate and keystate.interval else None)
+            self._factors_ever += self.joins_newest
         self._velocities.append(T_world_body[:3, :3] @ keystate.velocity if keystate else np.zeros(3))
-        self._intervals.append(keystate.interval if keystate and len(self._velocities) > 1 else None)
-        self._factors += self.joins_newest
         return np.eye(3) / _SPEED_SIGMA**2
 
     @property
     def joins_newest(self) -> bool:
-        return self._intervals[-1] is not None
+        return bool(self._factors and self._factors[-1])
 
     def add_factors(self, equations: NormalEquations, poses: Array, count: int | None = None) -> None:
         """All, or the oldest `count`."""
-        first = len(poses) * self._block
-        self._terms = [
-            self._term(index, interval, poses)
-            for index, interval in enumerate(self._intervals[1:][:count])
-            if interval
-        ]
-        for unknowns, residual, J in self._terms:
-            weighted = J.T * min(1.0, _ROBUST_CHI_SQUARE / max(residual @ residual, 1e-9)) ** 2
-            equations.add(unknowns, weighted @ J, weighted @ residual)
+        for index, own in enumerate(self._factors[:count]):
+            if own is None:
+                continue
+            weight = 1.0  # a new factor's residual is only that of the first guess
+            if own.residual is None:
+                own.residual, own.J = self._linearise(index, own.interval, poses)
+            else:
+                weight = _HUBER_WIDTH / max(math.hypot(*own.residual), _HUBER_WIDTH)
+            weighted = own.J.T * weight
+            equations.add(self._unknowns(index), weighted @ own.J, weighted @ own.residual)
         if count is None:  # it is not linear, so it stays out of the prior
             length = math.hypot(*self._model.gravity)
             J = self._model.gravity / (max(length, 1e-9) * _GRAVITY_SIGMA)
-            gravity = first + np.r_[imu.GRAVITY_VECTOR]
+            gravity = self._first + np.arange(imu.SIZE)[imu.GRAVITY_VECTOR]
             equations.add(gravity, np.outer(J, J), J * (length - imu.GRAVITY) / _GRAVITY_SIGMA)
 
     def retract(self, step: Array) -> None:
-        self._model = self._model.retracted(step[: imu.SIZE])
-        self._velocities = list(self._velocities + step[imu.SIZE :].reshape(-1, 3))
+        """`step` is of all the window's unknowns."""
+        model_step, velocity_steps = np.split(step[self._first :], [imu.SIZE])
+        self._model = self._model.retracted(model_step)
+        self._velocities = list(self._velocities + velocity_steps.reshape(-1, 3))
+        self._unlinearised += model_step
+        is_linear = bool(np.all(np.abs(self._unlinearised) < _LINEAR_RANGE))
+        self._unlinearised *= is_linear
+        for index, own in enumerate(self._factors):
+            if own and own.residual is not None:
+                own.residual = own.residual + own.J @ step[self._unknowns(index)] if is_linear else None
 
-    def conclude(self, step: Array, covariance: Array) -> ImuEstimate | None:
-        """After the last step, of all the window's unknowns."""
-        if len(self._terms) > 1 and self.joins_newest:
-            self._learn_noise(self._terms[-2], step, covariance)
-        first = len(self._velocities) * self._block
-        own = slice(first, first + imu.SIZE)
-        estimate = ImuEstimate(self._model, covariance[own, own].copy(), self._noise)
-        return estimate if self._factors >= _LEAST_FACTORS else None
+    def conclude(self, covariance: Array) -> ImuEstimate | None:
+        """After the last step."""
+        if (
+            len(self._factors) > 1
+            and self.joins_newest
+            and (own := self._factors[-2])
+            and own.residual is not None
+        ):
+            unknowns = self._unknowns(len(self._factors) - 2)
+            self._learn_noise(own.residual, own.J @ covariance[unknowns[:, None], unknowns] @ own.J.T)
+        own_unknowns = slice(self._first, self._first + imu.SIZE)
+        estimate = ImuEstimate(self._model, covariance[own_unknowns, own_unknowns].copy(), self._noise)
+        return estimate if self._factors_ever >= _LEAST_FACTORS else None
 
     def drop_oldest(self, elapsed_s: float) -> Array:
         """Gives the variances by which the model drifts until the next keyframe."""
         variances = self._noise.drift_variances(elapsed_s)
-        del self._velocities[0], self._intervals[0]
+        del self._velocities[0], self._factors[0]
         return variances
 
-    def _term(self, index: int, interval: Interval, poses: Array) -> _Term:
-        """From keyframe `index` to the next."""
-        motion = interval.integrated(self._model, self._noise)
+    @property
+    def _first(self) -> int:
+        """The index of its first unknown."""
+        return len(self._velocities) * self._block
+
+    def _unknowns(self, index: int) -> Array:
+        return _factor_unknowns(index, self._block, self._first)
+
+    def _linearise(self, index: int, interval: Interval, poses: Array) -> tuple[Array, Array]:
+        motion = interval.integrated(self._model, self._noise.over(interval.elapsed_s))
         start, end = (State(poses[k], self._velocities[k]) for k in (index, index + 1))
         residual, J = factor.linearise(start, end, motion, interval.elapsed_s, self._model)
         whitening = np.linalg.inv(np.linalg.cholesky(motion.covariance))
-        first = len(poses) * self._block
-        pose, velocity = index * self._block + np.arange(6), first + imu.SIZE + 3 * index + np.arange(3)
-        unknowns = pose, velocity, pose + self._block, velocity + 3, first + np.arange(imu.SIZE)
-        return _Term(np.concatenate(unknowns), whitening @ residual, whitening @ J)
+        return whitening @ residual, whitening @ J
 
-    def _learn_noise(self, term: _Term, step: Array, covariance: Array) -> None:
+    def _learn_noise(self, residual: Array, fitted_covariance: Array) -> None:
         """Variance component estimation: the residuals' squares, over the share that the fit leaves in them."""
-        unknowns, residual, J = term
-        squares = np.minimum((residual + J @ step[unknowns]) ** 2, _MAX_SQUARE)
-        redundancies = 1 - np.einsum("ij,ij->i", J @ covariance[np.ix_(unknowns, unknowns)], J)
+        squares, redundancies = np.minimum(residual**2, _MAX_SQUARE), 1 - fitted_covariance.diagonal()
         densities = []
         for sensor, rows in enumerate(_SENSORS):
             known = self._redundancy[sensor] * _NOISE_MEMORY
@@ -122,4 +143,11 @@ class InertialWindow:
             )
             most = _MAX_NOISE_GAIN * self._least_noise.or_usual()[sensor]
             densities.append(min(max(density, self._least_noise[sensor]), most))
-        self._noise = Noise(*densities, *self._noise[2:])
+        self._noise = self._noise._replace(gyroscope=densities[0], accelerometer=densities[1])
+
+
+@cache
+def _factor_unknowns(index: int, block: int, first: int) -> Array:
+    """In the order of `factor`'s columns."""
+    pose, velocity = index * block + np.arange(6), first + imu.SIZE + 3 * index + np.arange(3)
+    return np.concatenate([pose, velocity, pose + block, velocity + 3, first + np.arange(imu.SIZE)])

@@ -9,6 +9,7 @@ from semidense_slam.arrays import Array
 from semidense_slam.geometry import misalignment
 from semidense_slam.geometry.rig import StereoRig
 from semidense_slam.odometry.bundle import Observations, eliminate_landmarks
+from semidense_slam.odometry.egomotion import FAR_DISPARITY_PX, upper_quartile
 from semidense_slam.odometry.equations import NormalEquations
 
 _LENS_VARIANCE_PX2 = 0.13**2  # for each unit by which the design effect exceeds 1
@@ -44,6 +45,10 @@ def sightings(tracks: Array, design_effect: float) -> Array:
         np.sqrt(dd * design_effect**-0.5),
     )
     return np.column_stack([tracks["id"], u, v, u - tracks["disparity"], v + tracks["vertical"], *roots])
+
+
+def are_far(sightings: Array) -> bool:
+    return bool(len(sightings)) and upper_quartile(sightings[:, _U] - sightings[:, _RIGHT_U]) < FAR_DISPARITY_PX
 
 
 def count_shared(a: Array, b: Array) -> int:

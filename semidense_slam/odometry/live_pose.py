@@ -17,6 +17,7 @@ from semidense_slam.values import TrackedFrame
 _TIME_CONSTANT_S = 0.1
 # A correction is at most this share of the motion, plus what a hovering vehicle would not notice.
 _MAX_SHARE = 0.05
+_FAR_ERROR_PX = 0.3  # of the disparities, whose error in scale an IMU may make up for
 _MAX_CREEP = (0.01, math.radians(0.2))  # m/s and rad/s
 
 
@@ -63,7 +64,8 @@ class LivePose:
         if previous and reckoned.tracked:
             elapsed_s = (reckoned.stamp_ns - previous.stamp_ns) * 1e-9
             error = se3.log(se3.between(T_odom_cam, self._target @ T_reckoned_cam))
-            correction = _correction(error, reckoned.velocity, elapsed_s)
+            scale_error = _FAR_ERROR_PX / max(disparity_px, 1.0) if self.levelling.down.any() else 0.0
+            correction = _correction(error, reckoned.velocity, elapsed_s, max(_MAX_SHARE, scale_error))
             T_odom_cam = T_odom_cam @ se3.exp(correction)
             self._T_odom_reckoned = T_odom_cam @ np.linalg.inv(T_reckoned_cam)
             disparity_px = max(disparity_px, 0.01)
@@ -82,11 +84,11 @@ class LivePose:
         return self._previous
 
 
-def _correction(error: Array, velocity: Array, elapsed_s: float) -> Array:
+def _correction(error: Array, velocity: Array, elapsed_s: float, share: float) -> Array:
     """The part of the twist `error` that one frame makes up for."""
     step, speeds = (error * -math.expm1(-elapsed_s / _TIME_CONSTANT_S)).tolist(), velocity.tolist()
     for part, creep in zip((slice(0, 3), slice(3, 6)), _MAX_CREEP, strict=True):
-        limit = (_MAX_SHARE * math.hypot(*speeds[part]) + creep) * elapsed_s
+        limit = (share * math.hypot(*speeds[part]) + creep) * elapsed_s
         scale = limit / max(math.hypot(*step[part]), limit)
         step[part] = [value * scale for value in step[part]]
     return np.array(step)

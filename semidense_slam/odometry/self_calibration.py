@@ -29,6 +29,7 @@ _HELD_PX = 1e-5
 
 _KNOCKED_CHI_SQUARE = 9.0
 _INEXACT_CHI_SQUARE = 60.0  # 8 degrees of freedom, with room for scenes that are noisier than they seem
+_OFFSET_CHI_SQUARE = 4.0
 _JOLT_PX = 0.5  # a change of the rows, from one keyframe to the next, that no rigid rig shows
 _FLEX_HORIZON_S = 3.0
 _FLEX_DEVIATIONS = 4.0
@@ -96,10 +97,16 @@ class SelfCalibration:
         variance = offset @ covariance @ offset + _SOUND_YAW_PX**2 + self._config.disparity_bias_sigma_px**2
         return bool((offset @ misalignment) ** 2 > _KNOCKED_CHI_SQUARE * variance)
 
-    def applied_share(self, misalignment: Array, covariance: Array) -> float:
-        """Near 0 for an estimate too small or too unsure to believe, so that an exact rig stays exact."""
+    def applied_share(self, misalignment: Array, covariance: Array, sets_scale: bool) -> float:
+        """Near 0 for an estimate too small or too unsure to believe, so that an exact rig stays exact.
+
+        Where the disparities' offset `sets_scale`, and an IMU measures that, it is judged on its own.
+        """
         size = float(misalignment @ self._mean_square @ misalignment) / _RESOLUTION_PX**2
         significance = float(misalignment @ np.linalg.solve(covariance, misalignment)) / _INEXACT_CHI_SQUARE
+        if sets_scale:
+            mean = self.by_mean_disparity
+            significance = max(significance, (mean @ misalignment) ** 2 / (mean @ covariance @ mean) / _OFFSET_CHI_SQUARE)
         return size**2 / (1 + size**2) * significance**4 / (1 + significance**4) * self._is_on
 
     def _information(self, sigmas_px: list[float]) -> Array:

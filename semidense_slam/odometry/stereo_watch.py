@@ -27,6 +27,7 @@ _CHANCE_SHARE = 0.12  # of the textured buckets, which find a match by chance
 _MIN_TEXTURED_BUCKETS = 60
 _SOUND_SHARE = 0.6
 _SCATTERED_SHARE = 0.45  # of the matches on their row; evenly scattered ones give a third
+_FAINT_MATCHES = 1.5  # for each textured bucket: the image is blurred, and that scatters them too
 
 
 class StereoWatch:
@@ -87,6 +88,7 @@ class StereoWatch:
             self.realignments += 1
         textured, alike, aligned = features.quality
         is_scattered = aligned < min(_SCATTERED_SHARE, 0.65 * self._usual_share) * alike
+        is_scattered &= alike < _FAINT_MATCHES * textured
         is_off = textured >= _MIN_TEXTURED_BUCKETS and (aligned < _CHANCE_SHARE * textured or is_scattered)
         return features, Condition.ROWS_MISALIGNED if is_off else _NONE
 

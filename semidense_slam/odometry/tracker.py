@@ -81,11 +81,14 @@ class Tracker:
         self.front.learn(features, T_reckoned_cam, step.disparity_px)
         self._frame = self._tracked(frame, T_reckoned_cam, covariance, velocity_covariance, step.inliers)
         is_due = self._resuming or step.needs_keyframe or self.front.revision != revision
-        is_due |= frame.stamp_ns - self._keyframe_ns >= self._period_ns
+        is_due |= frame.stamp_ns - self._keyframe_ns >= self._keyframe_period_ns()
         if is_due or self._flow_px(step.T_key_cam) > self._flow_limit_px:
             self._resuming = False
             return self._frame, self._make_keyframe(frame, T_reckoned_cam, step)
         return self._frame, None
+
+    def _keyframe_period_ns(self) -> float:
+        return self._period_ns
 
     def _holds_reference(self, stamp_ns: int) -> bool:
         """Whether the frame that the estimator holds is recent enough to measure against."""

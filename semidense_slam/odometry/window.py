@@ -153,7 +153,8 @@ class Window:
     def _append_imu(self, keystate: Keystate | None) -> None:
         if keystate is None or self._size < 2:
             return
-        T_world_body, keystates = self._states[-1].T_world_body, [keystate]
+        T_world_body = self._states[-1].T_world_body
+        keystates: list[Keystate | None] = [keystate]
         if self._inertial is None:
             self._inertial = InertialWindow(keystate, T_world_body, self._block)
             self._prior = self._prior.extended(imu.SIZE)
@@ -185,7 +186,7 @@ class Window:
                 state.T_world_body = state.T_world_body @ se3.exp(own[:6])
                 state.misalignments = state.misalignments + own[6 : -len(seen)].reshape(-1, model.SIZE)
             if self._inertial:
-                self._inertial.retract(step[self._camera_unknowns :])
+                self._inertial.retract(step)
             if step @ H @ step * self._inflation < _SETTLED_CHI_SQUARE:
                 break
         variances = [
@@ -201,7 +202,7 @@ class Window:
             np.array(variances),
             constraints,
             self._inflation,
-            self._inertial and self._inertial.conclude(step, covariance),
+            self._inertial.conclude(covariance) if self._inertial else None,
         )
 
     def _linearise(self, seen: Sequence[Landmarks]) -> NormalEquations:
@@ -243,7 +244,8 @@ class Window:
                 gain = covariance[yaw] / (covariance[yaw, yaw] + calibration.sound_yaw_variance)
                 step -= gain * (now[-1, view, model.YAW] + step[yaw])
                 covariance -= np.outer(gain, covariance[yaw])
-            shares.append(calibration.applied_share(now[-1, view] + step[own], _part(covariance, own)))
+            sets_scale = self._inertial is not None and landmarks.are_far(self._states[-1].sightings[view])
+            shares.append(calibration.applied_share(now[-1, view] + step[own], _part(covariance, own), sets_scale))
 
         # The poses, and the IMU's unknowns, that go with the applied misalignments.
         within = np.arange(len(g)) % self._block * (np.arange(len(g)) < self._camera_unknowns)

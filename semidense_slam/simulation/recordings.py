@@ -43,7 +43,7 @@ class Recording:
 def read_recording(folder: Path) -> Recording:
     """From the EuRoC layout. It needs no images."""
     folder = folder / "mav0" if (folder / "mav0").is_dir() else folder
-    truths = [path for name in _TRUTHS if (path := folder / name / "data.csv").exists()]
+    truths = [file for name in _TRUTHS if (file := folder / name / "data.csv").exists()]
     if not (truths and (folder / "imu0" / "data.csv").exists()):
         raise SlamError(
             f"{folder} is no recorded flight. It needs imu0/data.csv, and data.csv in {' or '.join(_TRUTHS)}."

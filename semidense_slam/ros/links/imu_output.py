@@ -4,8 +4,10 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
 from sensor_msgs.msg import Imu
 
+from semidense_slam.arrays import Array
 from semidense_slam.io.imu import ImuFeed
 from semidense_slam.io.sources import Source
 from semidense_slam.ros.messages import standard
@@ -15,7 +17,7 @@ QUEUE_DEPTH = 1000  # samples: a second of the fastest IMU
 _FRAME = "imu"
 
 
-def imu_message(stamp_ns: int, frame: str, rate: Sequence[float] | Any, force: Sequence[float] | Any) -> Imu:
+def imu_message(stamp_ns: int, frame: str, rate: Array, force: Array) -> Imu:
     message = Imu(header=standard.header(stamp_ns, frame))
     message.orientation_covariance[0] = -1.0  # there is no orientation
     standard.set_vector(message.angular_velocity, rate)
@@ -44,4 +46,10 @@ class ImuOutput:
     def before(self, frame_ns: int) -> Iterator[tuple[int, Callable[[], None]]]:
         """When each sample is due, and the function that publishes it."""
         for due_ns, stamp_ns, rate, force in self._feed.before(frame_ns):
-            yield due_ns, partial(self._publisher.publish, imu_message(max(stamp_ns, 0), _FRAME, rate, force))
+            yield (
+                due_ns,
+                partial(
+                    self._publisher.publish,
+                    imu_message(max(stamp_ns, 0), _FRAME, np.array(rate), np.array(force)),
+                ),
+            )

@@ -1,0 +1,152 @@
+"""What the IMU gives: gravity, velocity, its own calibration, and a pose where the cameras have none."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from semidense_slam import Config, Slam, SlamError
+from semidense_slam.geometry import se3
+from semidense_slam.inertial.extrapolation import Extrapolator
+from semidense_slam.odometry.levelling import Levelling
+from semidense_slam.simulation import props
+from semidense_slam.simulation.scenes import make_scene
+from semidense_slam.values import StereoFrame
+
+DARK = range(80, 110)
+
+
+def test_from_mid_air_it_finds_gravity_within_a_second_and_knows_the_velocity(flight):
+    tracked = flight.fly()
+    assert all(frame.tracked and not frame.conditions for frame in tracked)
+    tilts = flight.tilts_deg(tracked)
+    assert tilts[0] > 3 and tilts[20:].max() < 1 and tilts[-1] < 0.3
+    poses = flight.scene.poses
+    truth = np.einsum("nji,nj->ni", poses[:, :3, :3], np.gradient(poses[:, :3, 3], 0.05, axis=0))
+    errors = np.array([frame.velocity[:3] for frame in tracked]) - truth
+    assert np.sqrt(np.mean(errors[20:-1] ** 2) * 3) < 0.02
+
+
+def test_it_starts_at_rest_upside_down(flight_of):
+    scene = make_scene("hover", frames=24, rectified=True, scale=0.45, moving_object=False)
+    pose = scene.poses[0] @ se3.exp(np.array([0, 0, 0, 0.3, 0, 2.9]))
+    standing = flight_of(replace(scene, poses=np.array([pose] * 24), twists_per_s=np.zeros((24, 6))))
+    tracked = standing.fly()
+    assert (
+        standing.tilts_deg(tracked)[[0, *range(10, 24)]].max() < 1
+        and standing.errors_m(tracked).max() < 0.002
+    )
+    assert not any(frame.conditions for frame in tracked)
+
+
+@pytest.mark.parametrize("offset_s", [0.03, -0.03])
+def test_the_time_offset_and_the_mount_are_found(flight, offset_s):
+    turn = se3.exp(np.radians(100 * offset_s) * np.array([0, 0, 0, 0.6, -0.64, 0.48]))
+    imu = replace(flight.imu, T_left_imu=flight.imu.T_left_imu @ turn)
+    tracked = flight.fly(imu=imu, stamps_ns=flight.samples.stamps_ns + round(offset_s * 1e9))
+    assert tracked[-1].imu_time_offset_s == pytest.approx(offset_s, abs=0.001)
+    assert np.degrees(se3.angle_rad(se3.between(tracked[-1].T_cam_imu, flight.imu.T_left_imu))) < 0.3
+    assert not any(frame.conditions for frame in tracked)
+
+
+def test_darkness_is_crossed_in_one_piece_with_an_honest_covariance(flight):
+    slam = flight.slam()
+    tracked = flight.fly(flight.darkened(DARK), slam=slam)
+    assert all(frame.has_pose and frame.segment == 0 for frame in tracked) and slam.graph.segment_count == 1
+    assert all(tracked[index].carried and not tracked[index].tracked for index in DARK)
+    errors_m = flight.errors_m(tracked)
+    sigmas_m = np.sqrt(np.cumsum([tracked[index].covariance[0, 0] for index in DARK]))
+    assert np.all(np.diff(sigmas_m, 2) > 0) and errors_m[DARK[-1]] / 3 < sigmas_m[-1] < 0.15
+    assert errors_m.max() < 0.05 and np.abs(np.diff(errors_m)).max() < 0.008  # and no jump
+    assert np.degrees(np.arccos(-slam.graph.gravity @ flight.scene.poses[0, 2, :3])) < 0.3
+
+
+def test_the_window_mends_what_the_dark_has_cost(flight):
+    """A bias that sets in unseen shows afterwards, as a wrong velocity."""
+    seconds = (flight.samples.stamps_ns - flight.frames[DARK[0]].stamp_ns) * 1e-9
+    force = flight.samples.acceleration + np.outer((seconds > 0) & (seconds < 1.5), (0, 0, 0.06))
+    errors_m = flight.errors_m(flight.fly(flight.darkened(DARK), acceleration=force))
+    assert errors_m[DARK[-1]] > 0.05 and errors_m[-1] < 0.4 * errors_m[DARK[-1]]
+
+
+def test_when_the_imu_is_gone_too_the_pose_is_lost_and_found_again(flight):
+    kept = np.abs(flight.samples.stamps_ns - flight.frames[95].stamp_ns) > 6e8
+    columns = {name: column[kept] for name, column in vars(flight.samples).items()}
+    tracked = flight.fly(flight.darkened(DARK), **columns)
+    assert tracked[81].carried and not any(frame.has_pose for frame in tracked[95:110])
+    assert tracked[-1].tracked and tracked[-1].segment == 1 and "imu_gaps" in tracked[100].findings
+
+
+def test_something_that_fills_the_view_and_moves_is_not_taken_for_the_world(flight, flight_of):
+    scene, passing = flight.scene, range(60, 76)
+    start = replace(scene, poses=scene.poses[60:], faces=scene.faces[:0])
+    wall = props.with_panel(start, np.array([0, 0, 2.5]), (14, 0, 0), (0, -10, 0))
+    frames = list(flight.frames[:100])
+    for index in passing:
+        shift = se3.from_parts(np.eye(3), scene.poses[60, :3, 0] * 0.04 * (index - 60))
+        frames[index] = replace(scene, faces=wall.faces, poses=shift @ scene.poses).frame(index)
+    tracked = flight.fly(frames)
+    assert flight.errors_m(tracked).max() < 0.05 and tracked[-1].tracked and tracked[-1].segment == 0
+
+
+def test_it_gives_the_scale_where_the_scene_is_too_far_for_the_baseline(flight_of):
+    scene = make_scene("short", seed=1, frames=120, rectified=True, scale=0.45, moving_object=False)
+    ground = props.with_panel(
+        replace(scene, faces=scene.faces[:0]), np.array([0, 0, 10]), (60, 0, 0), (0, -60, 0)
+    )
+    waves = np.sin(np.outer(np.arange(120) / 20, [1.9, 1.3, 1, 2.3, 1.7, 1.1])) * (
+        1.2,
+        1.2,
+        0,
+        0.05,
+        0.05,
+        0.2,
+    )
+    scene = replace(ground, poses=scene.poses[0] @ [se3.exp(twist) for twist in waves])
+    rig = scene.cameras
+    far = flight_of(
+        replace(scene, cameras=replace(rig, right=replace(rig.right, cx=rig.right.cx + 0.2))), scene.rig
+    )
+
+    def scale_error(tracked):
+        steps = np.diff([frame.T_odom_cam[:3, 3] for frame in tracked[80::5]], axis=0)
+        truth = np.diff(scene.poses[80::5, :3, 3], axis=0)
+        return abs(np.linalg.norm(steps, axis=1).sum() / np.linalg.norm(truth, axis=1).sum() - 1)
+
+    stereo = Slam(scene.rig)
+    assert scale_error([stereo.follow_features(frame)[0] for frame in far.frames]) > 0.06
+    assert scale_error(far.fly()) < 0.02
+
+
+def test_between_frames_the_pose_follows_the_samples(flight):
+    slam, extrapolator, samples = flight.slam(), Extrapolator(), flight.samples
+    frame = flight.fly(flight.frames[:60], slam=slam)[-1]
+    for stamp_ns, rate, force in zip(*vars(samples).values(), strict=True):
+        extrapolator.add(int(stamp_ns), [*rate, *force])
+    ahead = extrapolator.at(flight.frames[63].stamp_ns, frame, slam.odometry.departure())
+    truth = se3.between(flight.scene.poses[59], flight.scene.poses[63])
+    error = se3.between(truth, se3.between(frame.T_odom_cam, ahead.T_odom_cam))
+    assert se3.distance_m(error) < 0.004 and se3.angle_rad(error) < 0.002
+    assert ahead.velocity_covariance[0, 0] > frame.velocity_covariance[0, 0]
+    assert not extrapolator.at(frame.stamp_ns + 11 * 10**9, frame, slam.odometry.departure()).has_pose
+
+
+def test_far_from_the_start_the_poses_are_tilted_about_the_vehicle():
+    levelling, down, far = Levelling(), np.array([0.0, 1.0, 0.0]), np.array([0.0, 0.0, 100.0])
+    drifted = se3.exp(np.array([0, 0, 0, 0.03, 0, 0]))[:3, :3] @ down
+    for position, estimated in [(0 * far, down)] * 30 + [(far, drifted)] * 30:
+        levelling.follow(estimated, position, 0.05)
+    tilt = levelling.tilt(drifted, 0.0, far)
+    assert np.allclose(levelling.down, down) and np.allclose(se3.transform(tilt, far), far)
+    assert np.allclose(tilt[:3, :3] @ drifted, down, atol=0.003)
+
+
+def test_turned_off_it_changes_nothing(flight):
+    off = Slam(flight.scene.rig, Config().updated({"odometry.use_imu": False}), imu=flight.imu)
+    plain, frames = Slam(flight.scene.rig), flight.frames[:12]
+    poses = [plain.follow_features(StereoFrame(**vars(frame)))[0].T_odom_cam for frame in frames]
+    assert np.array_equal([frame.T_odom_cam for frame in flight.fly(frames, slam=off)], poses)
+    with pytest.raises(SlamError, match="no IMU"):
+        plain.add_imu((0, 0, 0), (0, 0, 9.8), 0)
+    with pytest.raises(SlamError, match="three angular"):
+        off.add_imu((0, 0), (0, 0, 9.8), 0)
