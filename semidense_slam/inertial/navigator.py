@@ -25,6 +25,7 @@ TRANSLATION, ROTATION = slice(0, 3), slice(3, 6)
 _GROSS_CHI_SQUARE = 100.0
 _GROSS_M, _GROSS_RAD = 0.01, 0.015  # less than this is no contradiction, however sure both sides are
 _DISPARITY_SIGMA_PX = 0.1  # that all features share
+_ADOPTED_S = 1.0
 _SETTLING_S = 0.3  # of measured poses, before the velocity is known
 _MAX_CARRY_SIGMA_M = 2.0
 _MAX_DOUBTS = 5  # contradictions within a second, after which the IMU carries nothing
@@ -54,7 +55,7 @@ class Navigator:
         self._filter: InertialFilter | None = None
         self._now_s = self._before_s = self._measured_s = self._doubted_s = self._started_s = -math.inf
         self._doubts_s = deque([-math.inf] * _MAX_DOUBTS, _MAX_DOUBTS)
-        self._T_measured = np.eye(4)
+        self._adopted_s, self._T_measured = -math.inf, np.eye(4)
         self._angular_velocity = np.zeros(3)
         self._carried_sigmas = np.zeros(2)  # of the position and the attitude, since the last measured pose
         self._offset_s = self._stated.time_offset_s
@@ -90,6 +91,11 @@ class Navigator:
     def knows_velocity(self) -> bool:
         return self.agreed_s >= _SETTLING_S
 
+    @property
+    def knows_biases(self) -> bool:
+        """From the window, and lately."""
+        return self._now_s - self._adopted_s < _ADOPTED_S
+
     def advance(self, stamp_ns: int, disparity_px: float) -> None:
         """Predict the next frame. `disparity_px` is that of the features which give the tracker its scale."""
         self._before_s, self._now_s = self._now_s, self._buffer.seconds(stamp_ns)
@@ -101,7 +107,9 @@ class Navigator:
             self._offset_s = self._filter.model.time_offset_s
             is_measuring = self._measured_s == self._before_s and disparity_px > 0
             scale_sigma = _DISPARITY_SIGMA_PX / max(disparity_px, 0.3) if is_measuring else 0.0
-            self._angular_velocity = self._filter.predict(self._interval(start_s, self._now_s), self._now_s - self._measured_s, scale_sigma)
+            self._angular_velocity = self._filter.predict(
+                self._interval(start_s, self._now_s), self._now_s - self._measured_s, scale_sigma
+            )
 
     def contradicts(self, T_reckoned_cam: Pose, covariance: Array, *parts: slice) -> bool:
         if self._filter is None:
@@ -161,6 +169,7 @@ class Navigator:
         """The window's, as of this keyframe."""
         if self._filter and self._buffer.seconds(stamp_ns) > self._started_s:
             self._filter.adopt(estimate)
+            self._adopted_s = self._now_s
 
     def keystate(self, previous_ns: int | None, stamp_ns: int, T_reckoned_cam: Pose) -> Keystate | None:
         if not self._filter:

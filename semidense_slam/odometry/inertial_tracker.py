@@ -2,46 +2,34 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from semidense_slam.arrays import Array, Pose
+from semidense_slam.arrays import Pose
 from semidense_slam.config import Config
 from semidense_slam.geometry import se3
 from semidense_slam.geometry.rig import StereoRig
-from semidense_slam.inertial.navigator import ROTATION, TRANSLATION, Navigator
+from semidense_slam.inertial.navigator import Navigator
+from semidense_slam.odometry.arbiter import Arbiter, Reference
 from semidense_slam.odometry.egomotion import FAR_DISPARITY_PX, Prediction
 from semidense_slam.odometry.estimators import AT_KEYFRAME, Step
 from semidense_slam.odometry.matching import FeatureFrame
 from semidense_slam.odometry.tracker import Tracker
 from semidense_slam.values import KeyframeCandidate, StereoFrame, TrackedFrame
 
-_TRUSTED_S = 1.0  # of agreement, before the IMU may overrule the cameras
-_MAX_OVERRULING_NS = 2 * 10**9
-_SMOOTHER = 2.0  # how much more the cameras' velocity must have jumped than the IMU's
-_STEADY_OFFSET = 0.3
 _FAR_PERIOD_NS = 390_000_000
-
-
-class _Overruling(NamedTuple):
-    """The first frame in a row whose measured motion was refuted."""
-
-    stamp_ns: int
-    reference_ns: int  # of the frame that it was measured against
-    offset: Array  # from the prediction
+_PITCH_YAW, _MAX_MISTAKEN_RAD = slice(3, 5), 0.05
 
 
 class InertialTracker(Tracker):
     def __init__(self, rig: StereoRig, config: Config, navigator: Navigator) -> None:
         super().__init__(rig, config)
         self.navigator = navigator
-        self._overruled: _Overruling | None = None
+        self._arbiter = Arbiter()
         self._now_ns = 0
         self.is_bridged = False  # the newest keyframe hangs on the one before by the IMU alone
-        self.T_expected: Pose | None = (
-            None  # where the IMU had the newest frame, if the cameras now know better
-        )
+        # Where the IMU had the newest frame, if it carried the one before and the cameras now know better.
+        self.T_expected: Pose | None = None
 
     def track(self, pair: StereoFrame) -> tuple[TrackedFrame, KeyframeCandidate | None]:
         navigator, before, self._now_ns = self.navigator, self._frame, int(pair.stamp_ns)
@@ -53,12 +41,12 @@ class InertialTracker(Tracker):
         self.is_bridged = was_carried and was_resuming and frame.tracked
         if frame.tracked:
             assert self._measured
-            self._overruled = None
+            self._arbiter.accept()
             if self.is_bridged and candidate:
                 candidate = replace(candidate, covariance=candidate.covariance + navigator.carried_covariance)
             navigator.observe(frame.T_odom_cam, self._measured.covariance, self._measured.step_covariance)
-            if self.T_expected is not None:
-                frame = replace(frame, covariance=before.covariance if before else frame.covariance)
+            if before and self.T_expected is not None:  # `odom` takes the IMU's step, and the rest gradually
+                frame = replace(frame, covariance=before.covariance)
         elif self._resuming and self._step_ns == self._now_ns:
             navigator.anchor(frame.T_odom_cam, frame.carried)
         if frame.tracked and navigator.knows_velocity:
@@ -76,52 +64,35 @@ class InertialTracker(Tracker):
         """The last frame before the dark may come into view again."""
         return (self._step is not None and self.navigator.can_carry) or super()._holds_reference(stamp_ns)
 
+    def _measure(self, features: FeatureFrame, last: Step, elapsed_s: float) -> Step | None:
+        """Before a far scene, the cameras take part of a sideways step for a turn. The gyroscope does not."""
+        step, T_predicted = super()._measure(features, last, elapsed_s), self.navigator.T_predicted
+        if (
+            not step
+            or T_predicted is None
+            or step.disparity_px >= FAR_DISPARITY_PX
+            or not self.navigator.knows_biases
+        ):
+            return step
+        turn = se3.log(se3.between(self._T_reckoned_key @ step.T_key_cam, T_predicted))[_PITCH_YAW]
+        if math.hypot(*turn) > _MAX_MISTAKEN_RAD:
+            return step
+        change = step.covariance[:, _PITCH_YAW] @ np.linalg.solve(
+            step.covariance[_PITCH_YAW, _PITCH_YAW], turn
+        )
+        return replace(step, T_key_cam=step.T_key_cam @ se3.exp(change))
+
     def _predict(self, last: Step, elapsed_s: float) -> Prediction:
         navigator, steady = self.navigator, super()._predict(last, elapsed_s)
-        if navigator.T_predicted is None or not (navigator.can_carry or self._step_ns == self._frame_ns):
+        follows_on = self._frame is not None and self._frame.stamp_ns == self._step_ns
+        if navigator.T_predicted is None or not (navigator.can_carry or follows_on):
             return steady
-        T_reckoned_last = self._T_reckoned_key @ last.T_key_cam
-        T_last_cam = se3.normalized(se3.between(T_reckoned_last, navigator.T_predicted))
-        if navigator.agreed_s < _TRUSTED_S:
-            return Prediction(T_last_cam)
-
-        is_recent = super()._holds_reference(self._now_ns) or self._overruled is not None
-
-        def is_plausible(T_last_seen: Pose, covariance: Array) -> bool:
-            seen = T_reckoned_last @ T_last_seen, last.covariance + covariance
-            return not navigator.contradicts(*seen, TRANSLATION, ROTATION)
-
-        def is_refuted(T_last_seen: Pose, covariance: Array) -> bool:
-            seen = T_reckoned_last @ T_last_seen, last.covariance + covariance
-            if not is_recent:  # after the dark, a wrong match is likelier than a wrong IMU
-                return not is_plausible(T_last_seen, covariance)
-            if not navigator.contradicts(*seen, TRANSLATION):
-                return False
-            return self._overrules(T_last_seen[:3, 3], T_last_cam[:3, 3], steady.T_last_cam[:3, 3])
-
-        return Prediction(T_last_cam, is_plausible, is_refuted)
-
-    def _overrules(self, seen: Array, predicted: Array, steady: Array) -> bool:
-        """Of two translations that disagree, the wrong one is that whose velocity has jumped.
-
-        Something that fills the view takes the cameras ever further off. An offset that stays is none such.
-        """
-        offset, since = seen - predicted, self._overruled
-        is_comparable = since and since.reference_ns == self._step_ns and since.stamp_ns != self._now_ns
-        if (
-            since
-            and is_comparable
-            and math.dist(offset, since.offset) < _STEADY_OFFSET * math.hypot(*since.offset)
-        ):
-            return False
-        if math.dist(seen, steady) < _SMOOTHER * math.dist(predicted, steady):
-            return False
-        self._overruled = since = since or _Overruling(self._now_ns, self._step_ns, offset)
-        return self._now_ns - since.stamp_ns < _MAX_OVERRULING_NS
-
-    @property
-    def _frame_ns(self) -> int | None:
-        return self._frame.stamp_ns if self._frame else None
+        T_reckoned_last, is_recent = (
+            self._T_reckoned_key @ last.T_key_cam,
+            super()._holds_reference(self._now_ns),
+        )
+        reference = Reference(self._step_ns, T_reckoned_last, last.covariance, is_recent)
+        return self._arbiter.prediction(navigator, self._now_ns, reference, steady.T_last_cam)
 
     def _after_failure(self, features: FeatureFrame) -> tuple[TrackedFrame, KeyframeCandidate | None]:
         if super()._holds_reference(self._now_ns) or not self.navigator.can_carry:

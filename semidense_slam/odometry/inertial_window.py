@@ -13,7 +13,7 @@ from semidense_slam.arrays import Array, Pose
 from semidense_slam.inertial import factor
 from semidense_slam.inertial import model as imu
 from semidense_slam.inertial.factor import Interval, State
-from semidense_slam.inertial.model import ImuEstimate, Noise
+from semidense_slam.inertial.model import ImuEstimate
 from semidense_slam.inertial.navigator import Keystate
 from semidense_slam.odometry.equations import NormalEquations
 

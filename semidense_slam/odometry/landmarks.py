@@ -48,7 +48,9 @@ def sightings(tracks: Array, design_effect: float) -> Array:
 
 
 def are_far(sightings: Array) -> bool:
-    return bool(len(sightings)) and upper_quartile(sightings[:, _U] - sightings[:, _RIGHT_U]) < FAR_DISPARITY_PX
+    return (
+        bool(len(sightings)) and upper_quartile(sightings[:, _U] - sightings[:, _RIGHT_U]) < FAR_DISPARITY_PX
+    )
 
 
 def count_shared(a: Array, b: Array) -> int:

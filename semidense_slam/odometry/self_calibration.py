@@ -106,7 +106,9 @@ class SelfCalibration:
         significance = float(misalignment @ np.linalg.solve(covariance, misalignment)) / _INEXACT_CHI_SQUARE
         if sets_scale:
             mean = self.by_mean_disparity
-            significance = max(significance, (mean @ misalignment) ** 2 / (mean @ covariance @ mean) / _OFFSET_CHI_SQUARE)
+            significance = max(
+                significance, (mean @ misalignment) ** 2 / (mean @ covariance @ mean) / _OFFSET_CHI_SQUARE
+            )
         return size**2 / (1 + size**2) * significance**4 / (1 + significance**4) * self._is_on
 
     def _information(self, sigmas_px: list[float]) -> Array:

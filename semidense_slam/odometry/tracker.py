@@ -61,7 +61,7 @@ class Tracker:
         missed_one = self._frame is not None and self._frame.stamp_ns != self._step_ns
         if self._step is None or not self._holds_reference(frame.stamp_ns):
             return self._start_over(features)
-        step = self._estimator.follow(features, self._step, self._predict(self._step, elapsed_s))
+        step = self._measure(features, self._step, elapsed_s)
         if step is None:
             return self._after_failure(features)
         T_reckoned_cam = self._T_reckoned_key @ step.T_key_cam
@@ -94,6 +94,9 @@ class Tracker:
         """Whether the frame that the estimator holds is recent enough to measure against."""
         is_newest = self._frame is None or self._frame.stamp_ns == self._step_ns
         return is_newest or 0 <= stamp_ns - self._step_ns <= _PATIENCE_S * 1e9
+
+    def _measure(self, features: FeatureFrame, last: Step, elapsed_s: float) -> Step | None:
+        return self._estimator.follow(features, last, self._predict(last, elapsed_s))
 
     def _predict(self, last: Step, elapsed_s: float) -> Prediction:
         return Prediction(se3.exp(self._velocity * min(elapsed_s, 1.0)))

@@ -245,7 +245,9 @@ class Window:
                 step -= gain * (now[-1, view, model.YAW] + step[yaw])
                 covariance -= np.outer(gain, covariance[yaw])
             sets_scale = self._inertial is not None and landmarks.are_far(self._states[-1].sightings[view])
-            shares.append(calibration.applied_share(now[-1, view] + step[own], _part(covariance, own), sets_scale))
+            shares.append(
+                calibration.applied_share(now[-1, view] + step[own], _part(covariance, own), sets_scale)
+            )
 
         # The poses, and the IMU's unknowns, that go with the applied misalignments.
         within = np.arange(len(g)) % self._block * (np.arange(len(g)) < self._camera_unknowns)

@@ -90,11 +90,11 @@ def test_something_that_fills_the_view_and_moves_is_not_taken_for_the_world(flig
 
 
 def test_it_gives_the_scale_where_the_scene_is_too_far_for_the_baseline(flight_of):
-    scene = make_scene("short", seed=1, frames=120, rectified=True, scale=0.45, moving_object=False)
+    scene = make_scene("short", seed=1, frames=130, rectified=True, scale=0.45, moving_object=False)
     ground = props.with_panel(
-        replace(scene, faces=scene.faces[:0]), np.array([0, 0, 10]), (60, 0, 0), (0, -60, 0)
+        replace(scene, faces=scene.faces[:0]), np.array([0, 0, 20]), (90, 0, 0), (0, -90, 0)
     )
-    waves = np.sin(np.outer(np.arange(120) / 20, [1.9, 1.3, 1, 2.3, 1.7, 1.1])) * (
+    waves = np.sin(np.outer(np.arange(130) / 20, [1.9, 1.3, 1, 2.3, 1.7, 1.1])) * (
         1.2,
         1.2,
         0,
@@ -102,10 +102,12 @@ def test_it_gives_the_scale_where_the_scene_is_too_far_for_the_baseline(flight_o
         0.05,
         0.2,
     )
-    scene = replace(ground, poses=scene.poses[0] @ [se3.exp(twist) for twist in waves])
+    scene = replace(
+        ground, poses=scene.poses[0] @ [se3.exp(twist) for twist in waves], twists_per_s=0 * waves
+    )
     rig = scene.cameras
     far = flight_of(
-        replace(scene, cameras=replace(rig, right=replace(rig.right, cx=rig.right.cx + 0.2))), scene.rig
+        replace(scene, cameras=replace(rig, right=replace(rig.right, cx=rig.right.cx - 0.2))), scene.rig
     )
 
     def scale_error(tracked):
@@ -114,7 +116,7 @@ def test_it_gives_the_scale_where_the_scene_is_too_far_for_the_baseline(flight_o
         return abs(np.linalg.norm(steps, axis=1).sum() / np.linalg.norm(truth, axis=1).sum() - 1)
 
     stereo = Slam(scene.rig)
-    assert scale_error([stereo.follow_features(frame)[0] for frame in far.frames]) > 0.06
+    assert scale_error([stereo.follow_features(frame)[0] for frame in far.frames]) > 0.15
     assert scale_error(far.fly()) < 0.02
 
 

@@ -1,6 +1,6 @@
 """A recording's IMU as sensor_msgs/Imu."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 

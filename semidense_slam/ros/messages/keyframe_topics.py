@@ -17,7 +17,6 @@ import numpy as np
 from sensor_msgs.msg import CompressedImage, Image, PointCloud2
 
 from semidense_slam.arrays import Array, Pose
-from semidense_slam.geometry import se3
 from semidense_slam.geometry.rig import StereoRig
 from semidense_slam.graph.compression import ReceivedKeyframe, compress, decompress, scene_depth_m
 from semidense_slam.io.encodings import decode_message
@@ -40,10 +39,6 @@ class Envelope:
     T_base_cam: Pose
     elapsed_ms: float  # that the sending stage took for this value
     cpu_s: float  # that it has taken in this run
-
-    def in_ros_frames(self, T_start_cam: Pose) -> Pose:
-        """The stages' `odom` and `map` are the camera at the start; those of ROS are the vehicle there."""
-        return self.T_base_cam @ T_start_cam @ se3.inverse(self.T_base_cam)
 
 
 @dataclass(frozen=True)
