@@ -1,4 +1,4 @@
-"""Real flights' paths and IMU logs under rendered images, beside ORB-SLAM3 stereo-inertial and Spectacular AI.
+"""Real flights' paths and IMU logs under rendered images, beside ORB-SLAM3 and Spectacular AI.
 
 Takes about 20 minutes, and 6 more once to render. The peers' environment needs `pip install pyorbslam3
 spectacularai`, and Debian's ffmpeg besides what compare.py names.
@@ -22,6 +22,12 @@ from semidense_slam.warmup import warm_up
 
 _SYSTEMS = "ours", "stereo", "orb", "spectacular"
 _DARK_S, _DARK_PERIOD_S = 1.5, 10.0
+_METHOD = """`python benchmarks/flights.py --publish`, on {}; one run each. **The images are rendered,** with
+a 10 ms shutter and steps in exposure; the paths and the IMU logs are real and whole. All systems get the same
+rectified frames. Our live poses are levelled as the node publishes them. ORB-SLAM3 is stereo-inertial, is fed
+at the camera's rate, has the vocabulary `orb_vocabulary.txt.gz` rather than its stock one, and is judged on
+the frames of its largest map. Spectacular AI has its defaults and lossless video. Darkness is 1.5 s of every
+10 s. Our inertial constants were chosen on these four logs and MH_01."""
 Runs = dict[str, dict[str, Any]]
 
 
@@ -33,8 +39,8 @@ def main() -> None:
         sequence = sequences.load(name, args.seed)
         lit[name] = _run(sequence, args.systems, args)
         if name in FLIGHTS[:3]:
-            dark[name] = _run(_darkened(sequence), [own for own in args.systems if own != "orb"], args)
-    text = f"{_lit_table(lit)}\n\n{_dark_table(dark)}\n\nMeasured on {hardware()}."
+            dark[name] = _run(darkened(sequence), [own for own in args.systems if own != "orb"], args)
+    text = f"{_lit_table(lit)}\n\n{_dark_table(dark)}\n\n{_METHOD.format(hardware())}"
     print(text)
     if args.publish:
         publish("flights", text)
@@ -53,7 +59,7 @@ def _arguments() -> argparse.Namespace:
     return parser.parse_args()
 
 
-def _darkened(sequence: Sequence) -> Sequence:
+def darkened(sequence: Sequence) -> Sequence:
     rng, frames = np.random.default_rng(0), list(sequence.frames)
     for index, frame in enumerate(frames):
         period, phase_s = divmod((frame.stamp_ns - frames[0].stamp_ns) / 1e9 + 1e-3, _DARK_PERIOD_S)

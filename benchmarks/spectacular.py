@@ -1,4 +1,4 @@
-"""Spectacular AI on the frames that `compare.lay_out` left in a folder. It is a tool here, never a dependency."""
+"""Spectacular AI on the frames that `compare.lay_out` left in a folder. It is never a dependency."""
 
 import json
 import subprocess

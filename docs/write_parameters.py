@@ -29,6 +29,7 @@ latter). One file serves all nodes and `run`; see the examples in [config/](../c
 """
 NODE_TITLES = {
     "InputSettings": "Image input",
+    "ImuSettings": "IMU",
     "FrameSettings": "Frames and TF",
     "ObstacleSettings": "Obstacles",
     "MapSettings": "Map",

@@ -58,7 +58,7 @@ _MESSAGES: dict[Condition, str | Callable[[TrackedFrame], str]] = {
     ),
     Condition.IMU_GAPS: (
         "The IMU's samples have gaps, or have stopped. Short gaps are bridged, and stereo goes on alone "
-        "through long ones. Check its topic, driver and cable."
+        "through long ones. Check its topic, driver and cable; if there is no IMU, give imu:=none."
     ),
     Condition.IMU_SATURATED: (
         "The IMU is saturated: readings stop at the end of its range, and count for little there. Choose a "

@@ -25,7 +25,7 @@ from semidense_slam.values import (
 
 
 class Slam:
-    """Stereo SLAM on rectified 8-bit pairs. Only `track`, `add_imu`, `trajectory` and `point_cloud` are public.
+    """Stereo SLAM on rectified 8-bit pairs. Public are `track`, `add_imu`, `trajectory` and `point_cloud`.
 
     `track` runs the three steps in turn, `runner` gives each a thread, and each ROS node runs one.
     """
@@ -60,7 +60,7 @@ class Slam:
     def add_imu(
         self, angular_velocity: Sequence[float] | Array, acceleration: Sequence[float] | Array, stamp_ns: int
     ) -> None:
-        """Take the IMU's next sample, in rad/s and m/s². Give those up to a pair's instant before the pair."""
+        """Take the IMU's next sample, in rad/s and m/s². Give those up to a pair's instant before it."""
         if not self._has_imu:
             raise SlamError("This Slam has no IMU. Make it with imu=Imu(T_left_imu).")
         if len(angular_velocity) != 3 or len(acceleration) != 3:

@@ -1,5 +1,5 @@
 # For zed_wrapper 5.1 or newer:
-# ros2 launch zed_wrapper zed_camera.launch.py camera_model:=MODEL publish_tf:=false ros_params_override_path:=THIS_FILE
+# ros2 launch zed_wrapper zed_camera.launch.py camera_model:=MODEL publish_tf:=false publish_imu_tf:=true ros_params_override_path:=THIS_FILE
 /**:
   ros__parameters:
     general:

@@ -72,7 +72,7 @@ def linearise(
     turn = se3.log(se3.from_parts(rotation @ motion.rotation.T, position))[3:]
     residual = np.concatenate([turn, velocity - motion.velocity, position - motion.position])
 
-    # First by steps of the IMU's two poses. The rotation's residual is small, so its own Jacobian is left out.
+    # First by steps of the IMU's two poses. The rotation's residual is small, so its Jacobian is left out.
     J = np.zeros((9, MODEL.stop))
     by_start, by_end, by_model = J[:, START], J[:, END], J[:, MODEL]
     by_start[:3, 3:6] = by_start[6:, :3] = -np.eye(3)

@@ -48,7 +48,7 @@ class InertialFilter:
     def predict(self, interval: Interval, unmeasured_s: float, scale_sigma: float) -> Array:
         """Gives the IMU's angular velocity at the end.
 
-        `unmeasured_s` have passed since the last update. `scale_sigma` is the tracker's relative error in scale.
+        `unmeasured_s` have passed since the last update. `scale_sigma` is the tracker's, and relative.
         """
         motion = interval.integrated(self.model, self.noise.over(2 * unmeasured_s))
         dt, start = interval.elapsed_s, self.state
@@ -98,7 +98,7 @@ class InertialFilter:
         self._P = F @ self._P @ F.T
 
     def adopt(self, estimate: ImuEstimate) -> None:
-        """Put a better estimate of the model in place of the own. The state follows as far as it depends on it."""
+        """Take a better estimate of the model. The state follows as far as it depends on that."""
         P = self._P
         gain = np.linalg.solve(P[_MODEL, _MODEL], P[_MODEL, _STATE]).T
         self.state = self.state.retracted(gain @ self.model.step_to(estimate.model))

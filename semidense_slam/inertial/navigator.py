@@ -1,4 +1,4 @@
-"""The IMU's side of tracking: it predicts each frame, takes in what the cameras measure, or carries the pose."""
+"""The IMU's side of tracking: it predicts each frame, takes in what was measured, or carries the pose."""
 
 import math
 from collections import deque

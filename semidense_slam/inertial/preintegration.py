@@ -1,7 +1,7 @@
 """Preintegration on the manifold (Forster et al. 2017): the motion between two instants, less gravity.
 
-Errors are ordered rotation, velocity, position, and all lie in the IMU's frame at the start: the true rotation
-is exp(error) @ `rotation`. White noise then needs no turning.
+Errors are ordered rotation, velocity, position, and all lie in the IMU's frame at the start: the true
+rotation is exp(error) @ `rotation`. White noise then needs no turning.
 """
 
 import math
@@ -133,7 +133,7 @@ def _integrate(
             last_rate[k] = rate_at_end[k]
         _turn(R, rate, dt / 2)
 
-    # A later interval loses its first instant, gains one at the end, and is seen from a frame that has turned.
+    # A later interval loses its first instant, gains one at the end, and starts in a frame that has turned.
     rate, force = _smoothed(samples, start_s, biases, 0), _smoothed(samples, start_s, biases, 3)
     end_rate = _rotated(R, _smoothed(samples, end_s, biases, 0))
     end_force = _rotated(R, _smoothed(samples, end_s, biases, 3))

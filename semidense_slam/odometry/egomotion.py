@@ -48,7 +48,7 @@ class Motion:
 
 
 class Prediction(NamedTuple):
-    """The motion expected since the last frame. With an IMU, two tests of a measured one and its covariance."""
+    """The motion expected since the last frame. An IMU adds tests of a measured one and its covariance."""
 
     T_last_cam: Pose
     is_plausible: Callable[[Pose, Array], bool] | None = None  # if not, another motion may be the world's

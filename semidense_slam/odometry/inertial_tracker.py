@@ -1,4 +1,4 @@
-"""Dead reckoning with an IMU, which predicts each frame, tells the world's motion, and bridges what is unseen."""
+"""Dead reckoning with an IMU, which predicts each frame, tells the world's motion, and bridges the dark."""
 
 import math
 from dataclasses import replace

@@ -30,7 +30,7 @@ _SENSORS = slice(0, 3), slice(3, 9)  # the whitened residuals that each noise ex
 
 @dataclass(eq=False)
 class _Factor:
-    """From a keyframe to the next. It is all but linear, so it is linearised anew only if the model moves far."""
+    """From a keyframe to the next. It is all but linear, until the model has moved far."""
 
     interval: Interval
     residual: Array | None = None  # whitened
@@ -50,7 +50,7 @@ class InertialWindow:
         self._redundancy = np.full(2, _FIRST_REDUNDANCY)
 
     def first_equations(self, stated: imu.ImuModel) -> NormalEquations:
-        """Of the model. The filter's estimate is only where the search starts, or its frames would count twice."""
+        """Of the model. The search only starts at the filter's estimate, or frames would count twice."""
         H = np.diag(1 / imu.PRIOR_VARIANCES)
         return NormalEquations(H, H @ replace(stated, gravity=self._model.gravity).step_to(self._model))
 
@@ -132,7 +132,7 @@ class InertialWindow:
         return whitening @ residual, whitening @ J
 
     def _learn_noise(self, residual: Array, fitted_covariance: Array) -> None:
-        """Variance component estimation: the residuals' squares, over the share that the fit leaves in them."""
+        """Variance component estimation: the residuals' squares, over their redundancy."""
         squares, redundancies = np.minimum(residual**2, _MAX_SQUARE), 1 - fitted_covariance.diagonal()
         densities = []
         for sensor, rows in enumerate(_SENSORS):

@@ -1,8 +1,8 @@
 """Keeping `odom` level while the estimate of gravity improves, and the cameras' frame drifts.
 
-Near the start, a change of gravity in `odom` means that the first pose's tilt was not yet known: the direction
-that counts as down follows it. Further out that would swing the vehicle on a long arm, so the direction stays,
-and the poses are tilted about where the vehicle is.
+Near the start, a change of gravity in `odom` means that the first pose's tilt was not yet known: the
+direction that counts as down follows it. Further out that would swing the vehicle on a long arm, so the
+direction stays, and the poses are tilted about where the vehicle is.
 """
 
 import math

@@ -12,6 +12,8 @@ from semidense_slam.geometry import misalignment, se3
 from semidense_slam.geometry.calibration import Camera, StereoCalibration
 from semidense_slam.geometry.lenses import Equidistant, RadialTangential
 from semidense_slam.graph.occupancy import OccupancyMapper
+from semidense_slam.inertial.preintegration import preintegrate
+from semidense_slam.inertial.samples import SampleBuffer
 from semidense_slam.kernels import kernel, simd
 from semidense_slam.mapping.stereo import StereoMatcher
 from semidense_slam.obstacles.depth_camera import DepthCamera
@@ -183,3 +185,13 @@ def test_rectifier(seed):
         frame = rectifier.rectify(StereoFrame(index * 500_000_000, *images))
     assert frame.left.shape == frame.right.shape == rectifier.rig.shape
     assert frame.left.any() and frame.right.any()
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_preintegration(seed):
+    rng, buffer = np.random.default_rng(seed), SampleBuffer()
+    for stamp_ns in np.cumsum(rng.choice([0, 1, 5 * 10**6, 10**9], rng.choice([1, 2, 50]))).tolist():
+        buffer.add(stamp_ns, rng.normal(0, 10, 6).tolist())
+    start_s, end_s = np.sort(rng.uniform(-1, 2, 2))
+    result = preintegrate(buffer.excerpt(start_s, end_s), start_s, end_s, np.zeros(6), (1e-3, 1e-2))
+    assert all(np.isfinite(part).all() for part in result)

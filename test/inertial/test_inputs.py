@@ -68,7 +68,7 @@ def test_a_converted_bag_holds_the_samples_and_the_mount(folder, tmp_path, optio
     assert count > 900 and np.array_equal(bag.imu_samples.stamps_ns, source.imu_samples.stamps_ns[:count])
     assert np.array_equal(bag.imu_samples.acceleration, source.imu_samples.acceleration[:count])
     assert tilt_deg(run(tmp_path / "bag", tmp_path / "out"), source) < 0.5
-    with pytest.raises(SlamError, match="no IMU on /mavros/imu. Its IMU topics are: /imu"):
+    with pytest.raises(SlamError, match=r"no IMU on /mavros/imu\. Its IMU topics are: /imu"):
         open_source(tmp_path / "bag", imu_topic="/mavros/imu")
 
 

@@ -124,8 +124,11 @@ def test_graphs_hand_the_calibrations_imu_to_odometry(scene, tmp_path):
             process for process in plan.processes if process.executable == "feature_odometry"
         ).ros_arguments
 
+    cameras = {"camera.pair1.left": "1", "camera.pair1.right": "2"}
     expected = {'imu:="/imu0"', 'imu_mount:="0.5 0.0 0.0 0.0 0.0 0.0 1.0"', "imu_time_offset_s:=0.02"}
-    assert expected <= set(given("slam", imu="/imu0")) and expected <= set(given("mav", imu="/imu0"))
+    assert expected <= set(given("slam", imu="/imu0")) and expected <= set(
+        given("mav", imu="/imu0", **cameras)
+    )
     assert 'imu:="/oak/imu/data"' in given("slam", camera="oak")
     assert 'imu:="none"' in given("slam", camera="oak", imu="none") and 'imu:="none"' in given("slam")
     with pytest.raises(SlamError, match="must be 7 numbers"):

@@ -42,7 +42,7 @@ def choose_topics(
 
 
 def read_samples(streams: Sequence[Iterable[Any]]) -> ImuSamples | None:
-    """From the messages of `choose_topics`. Of two, the accelerations are brought to the gyroscope's stamps."""
+    """From the messages of `choose_topics`. Of two, the accelerations get the gyroscope's stamps."""
     tables = [_table(messages) for messages in streams]
     if not (tables and all(len(stamps_ns) for stamps_ns, _ in tables)):
         return None

@@ -67,7 +67,7 @@ def write_bag(
                 )
                 for connection, fields in zip(connections, (infos[0], left, infos[1], right), strict=True):
                     message = store.types[connection.msgtype](header=header, **fields)
-                    # As with a camera, the samples up to the exposure have come by the time that the image does.
+                    # As with a camera, the samples up to the exposure come before the image.
                     _write(writer, connection, frame.stamp_ns + LEAD_NS * bool(imu), message)
                 count += 1
         for file in inner.iterdir():

@@ -129,8 +129,8 @@ class Source:
         """The calibration's, if there are samples."""
         if self.imu_samples and not self.calibration.imu:
             _log.warning(
-                "The IMU is not used, since nothing says where it sits. Give a calibration that does, such as "
-                "Kalibr's camchain-imucam.yaml, or record /tf_static."
+                "The IMU is not used, since nothing says where it sits. Give a calibration that does, "
+                "such as Kalibr's camchain-imucam.yaml, or record /tf_static."
             )
         return self.calibration.imu if self.imu_samples else None
 

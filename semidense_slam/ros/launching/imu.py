@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+from semidense_slam.errors import SlamError
 from semidense_slam.ros.launching.plan import NodeSpec
 from semidense_slam.ros.settings import split_list
 
@@ -17,7 +18,10 @@ def calibrated_imu(topic: str, parameters: Mapping[str, Any]) -> "Imu | None":
         return None
     from semidense_slam.io.calibration import read_calibration  # slow to import
 
-    return read_calibration(split_list(parameters["calib"])).imu
+    try:
+        return read_calibration(split_list(parameters["calib"])).imu
+    except SlamError:  # it may need the images' size. If not, the node that uses it names the fault.
+        return None
 
 
 def stated_imu(imu: "Imu | None", given: Mapping[str, Any]) -> dict[str, Any]:

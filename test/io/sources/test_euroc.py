@@ -165,14 +165,11 @@ def test_the_imu_is_read_with_its_own_mount_and_its_faults_cost_no_run(mav0, cal
     assert_has_imu(open_source(mav0), (0.05, 0, 0))
     assert_has_imu(open_source(mav0, [calib]), (0.05, 0, 0))
     assert not caplog.text
-    (mav0 / "imu0" / "data.csv").write_text("5,0,0,0,0,0,9\n4,0,0,0,0,0,9\n")
+    (mav0 / "imu0" / "data.csv").write_text("5,0,0,0,0,0,9\n6,0,0,0,0,9\n")
     (mav0 / "imu0" / "sensor.yaml").write_text("gyroscope_noise_density: low")
     source = open_source(mav0)
     assert source.imu_samples is None and source.calibration.imu is None and len(source) == 5
-    assert (
-        "line 2: this stamp is not later" in caplog.text
-        and "The IMU's calibration is left out" in caplog.text
-    )
+    assert "line 2: 6 values, but 7" in caplog.text and "The IMU's calibration is left out" in caplog.text
 
 
 @pytest.mark.parametrize("names", [STAMPS, range(5)], ids=["by stamp", "by number"])

@@ -79,7 +79,9 @@ def include(monkeypatch):
 @pytest.mark.parametrize("graph", GRAPHS)
 def test_an_include_lists_its_arguments_and_leaves_no_trace(include, monkeypatch, graph):
     given = {"camera.backend": "files", "camera.pair1.left": "flight", "out": "results", "map": "hall.yaml"}
-    source = SimpleNamespace(calibration=SimpleNamespace(is_rectified=True, left=SimpleNamespace(lens=None)))
+    source = SimpleNamespace(
+        calibration=SimpleNamespace(is_rectified=True, left=SimpleNamespace(lens=None)), imu=None
+    )
     monkeypatch.setattr("semidense_slam.ros.settings.DatasetSettings.open", lambda *_: source)
     context = include(graph, given)
     assert context.listed == [entry.name for entry in shown_arguments(graph)]
