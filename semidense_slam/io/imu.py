@@ -68,9 +68,12 @@ def read_imu_samples(path: Path) -> ImuSamples:
     for row in read_rows(path):
         if len(row.fields) < 7:
             raise row.error(f"{len(row.fields)} values, but 7 are needed. {_LAYOUT}")
-        stamps.append(row.stamp_ns(1))
-        values.extend(row.numbers(1, 7))
+        if not any(field.lower().lstrip("+-") in ("nan", "inf") for field in row.fields[1:7]):  # else a gap
+            stamps.append(row.stamp_ns(1))
+            values.extend(row.numbers(1, 7))
     if not stamps:
         raise SlamError(f"{path} holds no samples. {_LAYOUT}")
+    if len(stamps) > 1 and stamps[-1] <= stamps[0]:
+        raise SlamError(f"The stamps in {path} do not advance. {_LAYOUT}")
     table = np.array(values).reshape(-1, 6)
     return ImuSamples(np.array(stamps, np.int64), table[:, :3], table[:, 3:])

@@ -8,10 +8,11 @@ import pytest
 from semidense_slam import Config, Slam, SlamError
 from semidense_slam.geometry import se3
 from semidense_slam.inertial.extrapolation import Extrapolator
-from semidense_slam.odometry.levelling import Levelling
+from semidense_slam.inertial.model import ImuEstimate, ImuModel, Noise
+from semidense_slam.odometry.live_pose import LivePose
 from semidense_slam.simulation import props
 from semidense_slam.simulation.scenes import make_scene
-from semidense_slam.values import StereoFrame
+from semidense_slam.values import StereoFrame, TrackedFrame
 
 DARK = range(80, 110)
 
@@ -69,6 +70,32 @@ def test_the_window_mends_what_the_dark_has_cost(flight):
     assert errors_m[DARK[-1]] > 0.05 and errors_m[-1] < 0.4 * errors_m[DARK[-1]]
 
 
+def test_the_last_frame_seen_becomes_a_keyframe_and_is_found_again(flight_of):
+    hovering = flight_of(make_scene("hover", frames=120, rectified=True, scale=0.45, moving_object=False))
+    seconds = (hovering.samples.stamps_ns - hovering.frames[70].stamp_ns) * 1e-9
+    force = hovering.samples.acceleration + np.outer(
+        np.sin(seconds * 4.2) * (abs(seconds - 0.75) < 0.75), (0, 0.1, 0)
+    )
+    frames, slam = hovering.darkened(range(70, 100)), hovering.slam()
+    hovering.fly(frames[:72], slam=slam, acceleration=force)
+    assert slam.last_keyframe.stamp_ns == frames[69].stamp_ns
+
+    tracked = hovering.fly(frames, acceleration=force)
+    poses = hovering.scene.poses
+    assert tracked[100].tracked and hovering.errors_m(tracked)[99] > 0.02
+    assert se3.distance_m(se3.between(poses[0] @ tracked[100].T_reckoned_cam, poses[100])) < 0.005
+    assert np.abs(np.diff(hovering.errors_m(tracked))).max() < 0.005  # `odom` gets there without a jump
+
+
+def test_vibration_is_measured(flight):
+    def density(shaking):
+        slam, noise = flight.slam(), np.random.default_rng(0).normal(size=flight.samples.acceleration.shape)
+        flight.fly(slam=slam, acceleration=flight.samples.acceleration + noise * shaking * 200**0.5)
+        return slam.odometry.departure().noise.accelerometer
+
+    assert density(0) < 0.012 and density(0.06) == pytest.approx(0.06, rel=0.35)
+
+
 def test_when_the_imu_is_gone_too_the_pose_is_lost_and_found_again(flight):
     kept = np.abs(flight.samples.stamps_ns - flight.frames[95].stamp_ns) > 6e8
     columns = {name: column[kept] for name, column in vars(flight.samples).items()}
@@ -77,15 +104,25 @@ def test_when_the_imu_is_gone_too_the_pose_is_lost_and_found_again(flight):
     assert tracked[-1].tracked and tracked[-1].segment == 1 and "imu_gaps" in tracked[100].findings
 
 
-def test_something_that_fills_the_view_and_moves_is_not_taken_for_the_world(flight, flight_of):
+@pytest.mark.parametrize("share", [1, 0.72])
+def test_something_that_fills_the_view_and_moves_is_not_taken_for_the_world(flight, share):
     scene, passing = flight.scene, range(60, 76)
     start = replace(scene, poses=scene.poses[60:], faces=scene.faces[:0])
     wall = props.with_panel(start, np.array([0, 0, 2.5]), (14, 0, 0), (0, -10, 0))
     frames = list(flight.frames[:100])
     for index in passing:
         shift = se3.from_parts(np.eye(3), scene.poses[60, :3, 0] * 0.04 * (index - 60))
-        frames[index] = replace(scene, faces=wall.faces, poses=shift @ scene.poses).frame(index)
+        seen, rows = (
+            replace(scene, faces=wall.faces, poses=shift @ scene.poses).frame(index),
+            round(share * scene.rig.height),
+        )
+        sides = (
+            np.vstack([getattr(seen, side)[:rows], getattr(frames[index], side)[rows:]])
+            for side in ("left", "right")
+        )
+        frames[index] = StereoFrame(seen.stamp_ns, *sides)
     tracked = flight.fly(frames)
+    assert sum(tracked[index].tracked for index in passing[2:]) == (0 if share == 1 else len(passing) - 2)
     assert flight.errors_m(tracked).max() < 0.05 and tracked[-1].tracked and tracked[-1].segment == 0
 
 
@@ -133,14 +170,20 @@ def test_between_frames_the_pose_follows_the_samples(flight):
     assert not extrapolator.at(frame.stamp_ns + 11 * 10**9, frame, slam.odometry.departure()).has_pose
 
 
-def test_far_from_the_start_the_poses_are_tilted_about_the_vehicle():
-    levelling, down, far = Levelling(), np.array([0.0, 1.0, 0.0]), np.array([0.0, 0.0, 100.0])
-    drifted = se3.exp(np.array([0, 0, 0, 0.03, 0, 0]))[:3, :3] @ down
-    for position, estimated in [(0 * far, down)] * 30 + [(far, drifted)] * 30:
-        levelling.follow(estimated, position, 0.05)
-    tilt = levelling.tilt(drifted, 0.0, far)
-    assert np.allclose(levelling.down, down) and np.allclose(se3.transform(tilt, far), far)
-    assert np.allclose(tilt[:3, :3] @ drifted, down, atol=0.003)
+def test_far_from_the_start_a_drift_in_tilt_is_taken_out_about_the_vehicle(flight):
+    live, down = LivePose(flight.scene.rig, Config()), np.array([0.0, 1.0, 0.0])
+    drifted, far = (
+        se3.exp(np.array([0, 0, 0, 0.03, 0, 0]))[:3, :3] @ down,
+        se3.from_parts(np.eye(3), 100 * np.eye(3)[2]),
+    )
+    for index, (pose, gravity) in enumerate([(np.eye(4), down)] * 30 + [(far, drifted)] * 250):
+        estimate = ImuEstimate(
+            ImuModel(np.zeros(6), 0.0, np.eye(4), 9.81 * gravity), np.zeros((13, 13)), Noise()
+        )
+        live.level(estimate, pose, index * 50_000_000, is_news=True)
+        frame = live.follow(TrackedFrame(index * 50_000_000, pose, np.eye(6), True, 0, 100), 20.0)
+    assert np.allclose(frame.gravity, down) and np.allclose(frame.T_odom_cam[:3, 3], far[:3, 3], atol=1e-3)
+    assert np.allclose(frame.T_odom_cam[:3, :3] @ drifted, down, atol=0.003)
 
 
 def test_turned_off_it_changes_nothing(flight):

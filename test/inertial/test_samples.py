@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
+from semidense_slam.errors import SlamError
 from semidense_slam.inertial.samples import GYROSCOPE_EXCESS, TIME, SampleBuffer
-from semidense_slam.io.imu import ImuFeed, ImuSamples
+from semidense_slam.io.imu import ImuFeed, ImuSamples, read_imu_samples
 
 STAMPS_NS = np.arange(400) * 5_000_000
 READINGS = np.sin(np.outer(STAMPS_NS * 1e-9, np.arange(1, 7)) * 2.1) * (1, 1, 1, 4, 4, 4)
@@ -51,3 +52,12 @@ def test_a_stray_stamp_does_not_hold_up_a_log():
     stamps_ns = np.where(np.arange(400) == 30, 10**15, STAMPS_NS)
     feed = ImuFeed(ImuSamples(stamps_ns, READINGS[:, :3], READINGS[:, 3:]), None)
     assert [len(list(feed.before(frame_ns))) for frame_ns in (10**8, 10**9, 10**9)] == [29, 180, 0]
+
+
+def test_a_log_may_repeat_stamps_and_lack_readings_but_must_advance(tmp_path):
+    path = tmp_path / "data.csv"
+    path.write_text("5,0,0,0,0,0,9\n5,1,0,0,0,0,9\n7,NaN,0,0,0,0,9\n9,2,0,0,0,0,9\n")
+    assert read_imu_samples(path).stamps_ns.tolist() == [5, 5, 9]
+    path.write_text("1,403,636,583,0,0,0,0,0,9\n1,403,636,588,0,0,0,0,0,9\n")
+    with pytest.raises(SlamError, match="do not advance"):
+        read_imu_samples(path)

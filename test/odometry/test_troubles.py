@@ -93,6 +93,16 @@ def test_a_part_of_the_vehicle_is_masked_within_a_second_and_kept_out_of_the_map
     assert len(points) > 300 and np.mean(np.abs(scene.surface_distance(points)) > 0.3) < 0.02
 
 
+def test_blur_is_not_taken_for_rows_that_are_off():
+    scene = make_scene("room", seed=2, frames=16, rectified=True, moving_object=False)
+    sharp = [scene.frame(index) for index in range(12)]
+    for twist in ([0, 0, 0, 14, 3, 0], [0, 0, 0, 18, 6, 4], [0, 0, 0, 9, 12, 0]):
+        smeared = replace(scene, twists_per_s=np.tile(twist, (16, 1)), gains=scene.gains * 0.6)
+        assert not any(
+            frame.conditions for frame in follow(scene.rig, [*sharp, *map(smeared.frame, range(12, 15))])
+        )
+
+
 def test_a_mask_is_forgotten_once_the_part_has_gone(small_room):
     scene, frames = small_room
     covered = spoiling.vehicle_part(Case(scene.rig, frames[:20], np.random.default_rng(0)), share=0.2)
