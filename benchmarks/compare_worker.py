@@ -153,7 +153,7 @@ def _orb_settings(job: dict[str, Any]) -> str:
         settings |= {
             name: f"{own or usual:e}" for name, own, usual in zip(names, stated, _ORB_NOISES, strict=True)
         }
-        settings["IMU.Frequency"] = 200.0
+        settings["IMU.Frequency"] = 200
         mount = ", ".join(f"{value:.9f}" for value in np.linalg.inv(imu["T_left_imu"]).ravel())
         settings["Tbc"] = f"!!opencv-matrix\n  rows: 4\n  cols: 4\n  dt: f\n  data: [{mount}]"
     return "%YAML:1.0\n" + "".join(f"{name}: {value}\n" for name, value in settings.items())
@@ -168,8 +168,8 @@ def measure(name: str, folder: Path) -> dict[str, Any]:
     system = SYSTEMS[name](job, folder)
     shape, stamps_ns = (2, job["rig"]["height"], job["rig"]["width"]), job["stamps_ns"]
     samples = np.load(folder / "imu.npy") if "imu" in job else np.zeros((0, 7))
-    # Each frame brings the samples up to the first that is later.
-    batches = np.split(samples, samples[:, 0].searchsorted(np.array(stamps_ns) / 1e9) + 1)
+    # Each frame brings the samples up to its stamp, and no later one.
+    batches = np.split(samples, samples[:, 0].searchsorted(np.array(stamps_ns) / 1e9, "right"))
     tracking_ms, live, first_pose_s, reading_s = [], {}, None, 0.0
     cpu_start_s = time.process_time()
     with (folder / "frames").open("rb") as frames:

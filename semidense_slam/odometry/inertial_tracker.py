@@ -25,7 +25,7 @@ class InertialTracker(Tracker):
     def __init__(self, rig: StereoRig, config: Config, navigator: Navigator) -> None:
         super().__init__(rig, config)
         self.navigator = navigator
-        self._arbiter = Arbiter()
+        self._arbiter, self._min_inliers = Arbiter(), config.odometry.min_inliers
         self._now_ns = 0
         self.is_bridged = False  # the newest keyframe hangs on the one before by the IMU alone
         # Where the IMU had the newest frame, if it carried the one before and the cameras now know better.
@@ -97,10 +97,13 @@ class InertialTracker(Tracker):
     def _after_failure(self, features: FeatureFrame) -> tuple[TrackedFrame, KeyframeCandidate | None]:
         if super()._holds_reference(self._now_ns) or not self.navigator.can_carry:
             return super()._after_failure(features)
-        held = self._step
-        result = self._start_over(features)
-        self._step = self._step or held
-        return result
+        return self._start_over(features)
+
+    def _start_over(self, features: FeatureFrame) -> tuple[TrackedFrame, KeyframeCandidate | None]:
+        """Noise has chance matches too, and must not replace the last frame seen."""
+        if self.navigator.can_carry and min(features.quality.alike, len(features.pairs)) < self._min_inliers:
+            return self._coast(features.images)
+        return super()._start_over(features)
 
     def _coast(self, frame: StereoFrame) -> tuple[TrackedFrame, KeyframeCandidate | None]:
         navigator, before = self.navigator, self._frame

@@ -38,10 +38,14 @@ class Flight:
         return tracked
 
     def darkened(self, indices):
-        black = np.zeros(self.rig.shape, np.uint8)
-        return [
-            StereoFrame(f.stamp_ns, black, black) if i in indices else f for i, f in enumerate(self.frames)
-        ]
+        """With the noise of a sensor at high gain."""
+        noise = (
+            np.random.default_rng(0)
+            .normal(3, 3, (len(self.frames), 2, *self.rig.shape))
+            .clip(0)
+            .astype(np.uint8)
+        )
+        return [StereoFrame(f.stamp_ns, *noise[i]) if i in indices else f for i, f in enumerate(self.frames)]
 
     def errors_m(self, tracked):
         poses = self.scene.poses[: len(tracked)]

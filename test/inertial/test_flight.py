@@ -9,6 +9,8 @@ from semidense_slam import Config, Slam, SlamError
 from semidense_slam.geometry import se3
 from semidense_slam.inertial.extrapolation import Extrapolator
 from semidense_slam.inertial.model import ImuEstimate, ImuModel, Noise
+from semidense_slam.odometry import egomotion, world
+from semidense_slam.odometry.egomotion import Matches, Prediction
 from semidense_slam.odometry.live_pose import LivePose
 from semidense_slam.simulation import props
 from semidense_slam.simulation.scenes import make_scene
@@ -124,6 +126,28 @@ def test_something_that_fills_the_view_and_moves_is_not_taken_for_the_world(flig
     tracked = flight.fly(frames)
     assert sum(tracked[index].tracked for index in passing[2:]) == (0 if share == 1 else len(passing) - 2)
     assert flight.errors_m(tracked).max() < 0.05 and tracked[-1].tracked and tracked[-1].segment == 0
+
+
+def test_of_two_motions_the_one_that_the_imu_admits_is_the_worlds(flight):
+    """The other has more points, further off and wider apart."""
+    rig, rng = flight.rig, np.random.default_rng(0)
+    old = np.vstack(
+        [
+            rng.uniform((20, 20, 3), (320, 200, 6), (150, 3)),
+            rng.uniform((20, 150, 8), (120, 200, 14), (30, 3)),
+        ]
+    )
+    points = rig.unproject(*old.T[:2], old[:, 2] / rig.focal_baseline) + np.repeat(
+        [(0.3, 0, 0), (0, 0, 0)], (150, 30), 0
+    )
+    matches = Matches.alike(rig, old, np.column_stack([rig.project(points), old[:, 2]]), 0.3)
+    motion, votes = egomotion.estimate(matches, np.ones(180), np.eye(4)), np.ones(180)
+    assert (
+        se3.distance_m(world.by_prediction(matches, motion, votes, Prediction(np.eye(4)))[0].T_new_old) > 0.25
+    )
+    standing = Prediction(np.eye(4), lambda T, _: se3.distance_m(T) < 0.02)
+    chosen, is_admitted = world.by_prediction(matches, motion, votes, standing)
+    assert is_admitted and chosen.inliers.tolist() == [False] * 150 + [True] * 30
 
 
 def test_it_gives_the_scale_where_the_scene_is_too_far_for_the_baseline(flight_of):
