@@ -1,7 +1,9 @@
-"""The IMU on real images, with a wrong clock and mount, and its covariance in the dark. Takes 2 minutes."""
+"""The IMU on real images, with a wrong clock and mount, and its covariance in the dark. Takes 4 minutes."""
 
 import time
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 import sequences
@@ -19,25 +21,36 @@ from semidense_slam.warmup import warm_up
 
 _OFFSET_NS, _TURN = 30_000_000, se3.exp(np.radians(3) * np.array([0, 0, 0, 0.6, -0.64, 0.48]))
 _METHOD = """`python benchmarks/imu.py`. Gravity's error is that of `report.json`, against the truth's
-vertical at the first frame. The true velocity is the central difference of the true positions. CPU is the
-least of five runs of all stages. The spoilt IMU's stamps are 30 ms late and its mount is turned by 3°; its
-errors are against the dataset's own calibration, and in brackets against what the unspoilt run finds. The
-drift is that of `odom` over each 1.5 s of darkness."""
+vertical at the first frame. The true velocity is the central difference of the true positions. For CPU, two
+runs of all stages take turns every ten frames, over at most 50 s. The spoilt IMU's stamps are 30 ms late and
+its mount is turned by 3°; its errors are against the dataset's own calibration, and in brackets against what
+the unspoilt run finds. The drift is that of `odom` over each 1.5 s of darkness."""
 
 
-def fly(
-    sequence: Sequence, with_imu: bool = True, maps: bool = True
-) -> tuple[Slam, list[TrackedFrame], float]:
+def steps(sequence: Sequence, slam: Slam, with_imu: bool, maps: bool = True) -> Iterator[TrackedFrame]:
     assert sequence.samples
-    slam = Slam(sequence.rig, imu=sequence.imu if with_imu else None)
-    feed, frames, started_s = ImuFeed(sequence.samples, None), [], time.process_time()
+    feed = ImuFeed(sequence.samples, None)
     for pair in sequence.frames:
         for _, stamp_ns, rate, force in feed.before(pair.stamp_ns) if with_imu else ():
             slam.add_imu(rate, force, stamp_ns)
-        frames.append(
-            slam.track(pair.left, pair.right, pair.stamp_ns) if maps else slam.follow_features(pair)[0]
-        )
-    return slam, frames, time.process_time() - started_s
+        yield slam.track(pair.left, pair.right, pair.stamp_ns) if maps else slam.follow_features(pair)[0]
+
+
+def fly(sequence: Sequence, with_imu: bool = True, maps: bool = True) -> tuple[Slam, list[TrackedFrame]]:
+    slam = Slam(sequence.rig, imu=sequence.imu if with_imu else None)
+    return slam, list(steps(sequence, slam, with_imu, maps))
+
+
+def cpu_ratio(sequence: Sequence) -> str:
+    """With the IMU over without. They take turns, as the machine's speed drifts by more than they differ."""
+    runs = [steps(sequence, Slam(sequence.rig, imu=imu), imu is not None) for imu in (sequence.imu, None)]
+    cpu_s = [0.0, 0.0]
+    for turn in range(0, len(sequence.frames), 10):
+        for side in (0, 1) if turn % 20 else (1, 0):
+            started_s = time.process_time()
+            list(islice(runs[side], 10))
+            cpu_s[side] += time.process_time() - started_s
+    return f"{cpu_s[0] / cpu_s[1]:.2f}"
 
 
 def true_poses(sequence: Sequence) -> np.ndarray:
@@ -46,8 +59,7 @@ def true_poses(sequence: Sequence) -> np.ndarray:
 
 def real_row(name: str) -> list[str]:
     sequence = sequences.load(name)
-    runs = [[fly(sequence, with_imu) for with_imu in (True, False)] for _ in range(5)]
-    (slam, frames, _), (alone, _, _) = runs[0]
+    (slam, frames), (alone, _) = fly(sequence), fly(sequence, with_imu=False)
     truth, times_s = (
         true_poses(sequence),
         np.array([frame.stamp_ns - frames[0].stamp_ns for frame in frames]) / 1e9,
@@ -59,7 +71,6 @@ def real_row(name: str) -> list[str]:
         paths = (getattr(own.graph, kind)() for own in (slam, alone))
         return " / ".join(f"{absolute_error(path, sequence.truth).rmse_m * 1e3:.2f}" for path in paths)
 
-    cpu_s = [min(run[side][2] for run in runs) for side in range(2)]
     return [
         name,
         both_mm("odometry"),
@@ -67,7 +78,7 @@ def real_row(name: str) -> list[str]:
         f"{se3.distance_m(frames[-1].T_odom_cam) * 1e3:.2f}" if "rest" in name else "",
         f"{np.degrees(np.arccos(-truth[0, 2, :3] @ slam.gravity(frames[-1]))):.2f}°",
         f"{np.sqrt(np.mean(errors**2) * 3):.3f}",
-        f"{cpu_s[0] / cpu_s[1]:.2f}",
+        cpu_ratio(sequence),
     ]
 
 
@@ -109,12 +120,27 @@ def main() -> None:
         calibrated.append(
             calibration_row(f"{name}, rendered, 30 s", replace(sequence, frames=sequence.frames[:600]))
         )
-        dark.append(darkness_row(f"{name}, rendered", sequence))
+        dark.append(
+            [
+                *darkness_row(f"{name}, rendered", sequence),
+                cpu_ratio(replace(sequence, frames=sequence.frames[:1000])),
+            ]
+        )
     header = ["Real images", "Live ATE with / without, mm", "Final ATE, mm", "Drift at rest, mm", "Gravity"]
     tables = [
         table([*header, "Velocity, RMS m/s", "CPU ÷ without"], real),
         table(["Spoilt IMU", "Error of the time offset, ms", "Error of the mount"], calibrated),
-        table(["In the dark", "Gaps", "Drift, RMS mm an axis", "Stated ÷ real", "Within 3 σ"], dark),
+        table(
+            [
+                "In the dark",
+                "Gaps",
+                "Drift, RMS mm an axis",
+                "Stated ÷ real",
+                "Within 3 σ",
+                "CPU ÷ without, lit",
+            ],
+            dark,
+        ),
     ]
     text = "\n\n".join([*tables, _METHOD])
     print(text)

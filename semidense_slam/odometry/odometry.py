@@ -11,6 +11,7 @@ import numpy as np
 
 from semidense_slam.arrays import Pose
 from semidense_slam.config import Config
+from semidense_slam.errors import SlamError
 from semidense_slam.geometry import se3
 from semidense_slam.geometry.calibration import Imu
 from semidense_slam.geometry.rig import Rig, StereoRig
@@ -154,7 +155,11 @@ class Odometry:
 
 
 def _navigator(rig: StereoRig, imu: Imu) -> Navigator:
-    return Navigator(imu, se3.from_parts(rig.R_optical_rect.T, np.zeros(3)) @ imu.T_left_imu)
+    T_left_imu = np.asarray(imu.T_left_imu, float)
+    is_pose = T_left_imu.shape == (4, 4) and np.isfinite(T_left_imu).all()
+    if not (is_pose and np.allclose(se3.normalized(T_left_imu), T_left_imu, atol=0.01)):
+        raise SlamError("The IMU's T_left_imu is no rigid motion. Give a right-handed 4 × 4 pose, in metres.")
+    return Navigator(imu, se3.from_parts(rig.R_optical_rect.T, np.zeros(3)) @ T_left_imu)
 
 
 def _refined(candidate: KeyframeCandidate, estimate: Estimate, is_level: bool) -> KeyframeCandidate:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from semidense_slam import Config, Slam, SlamError
+from semidense_slam import Config, Imu, Slam, SlamError
 from semidense_slam.geometry import se3
 from semidense_slam.inertial.extrapolation import Extrapolator
 from semidense_slam.inertial.model import ImuEstimate, ImuModel, Noise
@@ -219,3 +219,19 @@ def test_turned_off_it_changes_nothing(flight):
         plain.add_imu((0, 0, 0), (0, 0, 9.8), 0)
     with pytest.raises(SlamError, match="three angular"):
         off.add_imu((0, 0), (0, 0, 9.8), 0)
+
+
+@pytest.mark.parametrize("mount", [np.eye(3), np.diag([1.0, -1, 1, 1]), np.full((4, 4), np.nan)])
+def test_a_mount_that_is_no_pose_is_refused(flight, mount):
+    with pytest.raises(SlamError, match="no rigid motion"):
+        Slam(flight.rig, imu=Imu(mount))
+
+
+@pytest.mark.parametrize(
+    "changes", [{"mode": "features"}, {"mode": "direct"}, {"odometry.patch_tracks": False}], ids=str
+)
+def test_without_the_window_the_filter_alone_crosses_the_dark(flight, changes):
+    slam = Slam(flight.rig, Config().updated(changes), imu=flight.imu)
+    tracked = flight.fly(flight.darkened(range(40, 50))[:56], slam=slam)
+    assert all(frame.has_pose for frame in tracked) and tracked[-1].tracked
+    assert slam.graph.segment_count == 1 and flight.errors_m(tracked).max() < 0.08
