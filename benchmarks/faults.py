@@ -97,7 +97,7 @@ def main() -> None:
     add("kinds", nargs="*", default=list(KINDS))
     add("--cases", type=int, default=16, help="of each kind")
     add("--peer-cases", type=int, default=4)
-    add("--first-seed", type=int, default=1000)
+    add("--first-seed", type=int, default=2000)
     add("--only-ours", action="store_true")
     add("--orb-python", default=os.environ.get("ORB_PYTHON", sys.executable), help="default: $ORB_PYTHON")
     add("--vocabulary", type=Path, default=DATA.parent / "peers/orb_vocabulary.txt.gz")

@@ -27,7 +27,8 @@ _CHANCE_SHARE = 0.12  # of the textured buckets, which find a match by chance
 _MIN_TEXTURED_BUCKETS = 60
 _SOUND_SHARE = 0.6
 _SCATTERED_SHARE = 0.45  # of the matches on their row; evenly scattered ones give a third
-_FAINT_MATCHES = 1.5  # for each textured bucket: the image is blurred, and that scatters them too
+# Blur scatters matches too. It shows as fewer textured buckets than usual, or many matches for each.
+_SHARP_SHARE, _FAINT_MATCHES = 0.7, 1.5
 
 
 class StereoWatch:
@@ -37,7 +38,7 @@ class StereoWatch:
         self._self_calibrates, self._is_on = config.self_calibrates, config.odometry.watch_stereo
         self._history: deque[FeatureFrame] = deque(maxlen=_MAX_LAG_FRAMES)  # newest first
         self._misalignments = deque([matcher.misalignment], maxlen=_MAX_LAG_FRAMES + 2)  # of sound frames
-        self._usual_aligned, self._usual_share = math.inf, 0.0
+        self._usual_aligned, self._usual_share, self._usual_textured = math.inf, 0.0, 0.0
         self._frames = 0
         self._lag_seen_ns: int | None = None
         self._lagging_frames, self._is_lagging = 0, False
@@ -62,6 +63,7 @@ class StereoWatch:
             aligned, alike = features.quality.aligned, max(features.quality.alike, 1)
             self._usual_aligned = aligned if has_fallen else 0.85 * self._usual_aligned + 0.15 * aligned
             self._usual_share = 0.85 * self._usual_share + 0.15 * aligned / alike
+            self._usual_textured = 0.85 * self._usual_textured + 0.15 * features.quality.textured
             self._misalignments.append(self.matcher.misalignment)
         return features, fault
 
@@ -88,7 +90,7 @@ class StereoWatch:
             self.realignments += 1
         textured, alike, aligned = features.quality
         is_scattered = aligned < min(_SCATTERED_SHARE, 0.65 * self._usual_share) * alike
-        is_scattered &= alike < _FAINT_MATCHES * textured
+        is_scattered &= textured > max(_SHARP_SHARE * self._usual_textured, alike / _FAINT_MATCHES)
         is_off = textured >= _MIN_TEXTURED_BUCKETS and (aligned < _CHANCE_SHARE * textured or is_scattered)
         return features, Condition.ROWS_MISALIGNED if is_off else _NONE
 
