@@ -4,15 +4,14 @@ import os
 import signal
 import subprocess
 import sys
-import threading
 import time
 
 import numpy as np
 import rclpy
 from nav_msgs.msg import Odometry
-from rclpy.executors import SingleThreadedExecutor
 from reporting import DATA, hardware, publish, table
 from ros_rates import INPUTS, Camera
+from spinning import spinning
 
 from semidense_slam.io.encodings import stamp_ns
 from semidense_slam.io.imu import LEAD_NS
@@ -56,16 +55,7 @@ class InertialCamera(Camera):
         ]
 
 
-def row(composed: bool) -> list[str]:
-    camera, executor, stop = InertialCamera(), SingleThreadedExecutor(), threading.Event()
-    executor.add_node(camera)
-
-    def spin() -> None:
-        while not stop.is_set():
-            executor.spin_once(timeout_sec=0.1)
-
-    thread = threading.Thread(target=spin)
-    thread.start()
+def row(camera: InertialCamera, composed: bool) -> list[str]:
     given = {"composed": composed, "raw": True, "imu": "imu"} | stated_imu(camera.source.imu, {})
     given |= {f"{side}_info": f"{side}/camera_info_raw" for side in SIDES}
     arguments = [f"{name}:={value}" for name, value in given.items()]
@@ -80,9 +70,6 @@ def row(composed: bool) -> list[str]:
     finally:
         graph.send_signal(signal.SIGINT)
         graph.wait()
-        stop.set()
-        thread.join()
-        camera.destroy_node()
 
 
 def main() -> None:
@@ -91,7 +78,10 @@ def main() -> None:
     use_dds_profile()
     sys.setswitchinterval(0.0002)
     rclpy.init()
-    rows = [row(composed) for composed in (False, True)]
+    rows = []
+    for composed in (False, True):
+        with spinning(camera := InertialCamera()):
+            rows.append(row(camera, composed))
     rclpy.shutdown()
     header = ["Nodes", "Samples without `odom_imu`, at 200 Hz", "Latency, median / p99", "Frames dropped"]
     text = f"{table(header, rows)}\n\n{_METHOD.format(hardware())}"

@@ -6,7 +6,6 @@ import signal
 import subprocess
 import sys
 import tempfile
-import threading
 import time
 from dataclasses import replace
 
@@ -17,6 +16,7 @@ from rclpy.executors import SingleThreadedExecutor
 from reporting import table
 from sensor_msgs.msg import PointCloud2
 from sequences import progress
+from spinning import spinning
 
 from semidense_slam.io.encodings import stamp_ns
 from semidense_slam.ros.links.stereo import Cameras, StereoOutput
@@ -96,16 +96,8 @@ def trial(camera: Hover, executor: SingleThreadedExecutor) -> list[str]:
 
 def row(name: str, composed: bool, seed: int) -> list[str]:
     progress(f"{name}, composed: {composed}")
-    camera, executor, stop = Hover(*RIGS[name], seed), SingleThreadedExecutor(), threading.Event()
-    executor.add_node(camera)
-
-    def spin() -> None:
-        while not stop.is_set():
-            executor.spin_once(timeout_sec=0.1)
-
-    thread = threading.Thread(target=spin)
-    thread.start()
-    with tempfile.TemporaryFile("w+") as log:
+    camera = Hover(*RIGS[name], seed)
+    with spinning(camera) as executor, tempfile.TemporaryFile("w+") as log:
         command = [sys.executable, "-m", "semidense_slam", "launch", "slam", f"composed:={composed}"]
         graph = subprocess.Popen(command, stderr=log)
         try:
@@ -118,9 +110,6 @@ def row(name: str, composed: bool, seed: int) -> list[str]:
         finally:
             graph.send_signal(signal.SIGINT)
             graph.wait()
-            stop.set()
-            thread.join()
-            camera.destroy_node()
 
 
 def measure(seed: int) -> str:

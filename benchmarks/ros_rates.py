@@ -13,7 +13,6 @@ import statistics
 import subprocess
 import sys
 import tempfile
-import threading
 import time
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -22,8 +21,8 @@ import numpy as np
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
 from nav_msgs.msg import Odometry
-from rclpy.executors import SingleThreadedExecutor
 from reporting import DATA, hardware, publish, table
+from spinning import spinning
 
 from semidense_slam.io.encodings import stamp_ns
 from semidense_slam.io.sources import open_source
@@ -140,21 +139,8 @@ def measure(camera: Camera, rate_hz: int, composed: bool, steps: int) -> list[st
 
 def row(name: str, composed: bool, steps: int) -> list[str]:
     folder, rate_hz = INPUTS[name]
-    camera, executor, stop = Camera(folder, rate_hz), SingleThreadedExecutor(), threading.Event()
-    executor.add_node(camera)
-
-    def spin() -> None:
-        while not stop.is_set():
-            executor.spin_once(timeout_sec=0.1)
-
-    thread = threading.Thread(target=spin)
-    thread.start()
-    try:
+    with spinning(camera := Camera(folder, rate_hz)):
         return [name, "composed" if composed else "separate", *measure(camera, rate_hz, composed, steps)]
-    finally:
-        stop.set()
-        thread.join()
-        camera.destroy_node()
 
 
 def main() -> None:
