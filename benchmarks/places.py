@@ -9,9 +9,10 @@ from reporting import DATA, publish, table
 from semidense_slam.config import Config
 from semidense_slam.geometry import se3
 from semidense_slam.graph.compression import scene_depth_m
-from semidense_slam.graph.loops import LoopSearch, Query
+from semidense_slam.graph.loops import LoopSearch
 from semidense_slam.graph.pixels import sort_pixels
 from semidense_slam.graph.pose_graph import PoseGraph
+from semidense_slam.graph.query import Query
 from semidense_slam.graph.store import MemoryStore
 from semidense_slam.io.sources import open_source
 from semidense_slam.mapping.stereo import StereoMatcher
@@ -41,7 +42,7 @@ def recognise(folder):
         )
         query = Query(rig, graph.add_vertex(np.eye(4), scene_depth_m(keyframe), None, None), keyframe)
         T_world_optical = source.truth.poses[np.abs(source.truth.stamps_ns - frame.stamp_ns).argmin()]
-        poses.append(T_world_optical @ se3.from_parts(rig.R_optical_rect, np.zeros(3)))
+        poses.append(T_world_optical @ rig.T_optical_rect)
         stamps_ns.append(frame.stamp_ns)
         old = np.array(stamps_ns) < frame.stamp_ns - REVISIT_NS
         motions = [se3.between(pose, poses[-1]) for pose in poses]

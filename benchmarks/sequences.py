@@ -59,7 +59,7 @@ def load(name: str, seed: int | None = None, frames: int | None = None) -> Seque
         raise SystemExit(f"{source.name} has no true trajectory.")
     config = Config()
     rectifier = StereoRectifier(source.calibration, config.rectify, config.self_calibrates)
-    T_optical_rect = se3.from_parts(rectifier.rig.R_optical_rect, np.zeros(3))
+    T_optical_rect = rectifier.rig.T_optical_rect
     truth = replace(source.truth, poses=source.truth.poses @ T_optical_rect)
     imu = source.calibration.imu
     imu = imu and replace(imu, T_left_imu=se3.between(T_optical_rect, imu.T_left_imu))
@@ -84,7 +84,7 @@ def cached_render(label: str, scene: Scene) -> Path:
         for outdated in folder.parent.glob(f"{label}-*"):
             shutil.rmtree(outdated)
         progress(f"rendering {folder}")
-        write_sequence(folder, scene, scene)
+        write_sequence(folder, scene)
     return folder
 
 

@@ -1,10 +1,10 @@
 """What a run notices about its input: a stable code, the frames concerned, the cause and the remedy."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
-from semidense_slam.values import Condition, TrackedFrame
+from semidense_slam.values import Condition, PairState, TrackedFrame
 
 _MERGED_GAP_NS = 1_000_000_000  # a condition that returns within this time is the same finding
 _SETTLING_NS = {Condition.CAMERAS_TURNED: 1_000_000_000}  # before its figures are worth announcing
@@ -15,8 +15,8 @@ IDENTICAL_IMAGES = (
 )
 
 
-def _turned(frame: TrackedFrame) -> str:
-    pitch, yaw, roll = (math.degrees(angle) for angle in frame.misalignment[:3])
+def _turned(pair: PairState) -> str:
+    pitch, yaw, roll = (math.degrees(angle) for angle in pair.misalignment[:3])
     return (
         f"The right camera has turned since its calibration: pitch {pitch:+.2f}°, yaw {yaw:+.2f}°, roll "
         f"{roll:+.2f}°. That is corrected. Tighten the mount, and calibrate again or "
@@ -24,7 +24,7 @@ def _turned(frame: TrackedFrame) -> str:
     )
 
 
-_MESSAGES: dict[Condition, str | Callable[[TrackedFrame], str]] = {
+_MESSAGES: dict[Condition, str | Callable[[PairState], str]] = {
     Condition.CAMERAS_TURNED: _turned,
     Condition.FIXED_PART: (
         "Something stays fixed in the left image while the world moves: a part of the vehicle, or dirt on "
@@ -88,6 +88,15 @@ _MESSAGES: dict[Condition, str | Callable[[TrackedFrame], str]] = {
         "The IMU does not measure the motion that the cameras see. Stereo goes on alone. Check that it is "
         "fixed to them, and check its units, axes and clock."
     ),
+    Condition.PAIR_SILENT: "No images arrive, and the others go on alone. Check its cable and its clock.",
+    Condition.PAIR_OUTVOTED: (
+        "It does not see the motion that the other pairs see, and is left out. Check its mount, and "
+        "which way round that is given, unless something that moves fills its view."
+    ),
+    Condition.MOUNT_TURNED: (
+        "It has turned against the first pair since its calibration. That is corrected. Tighten the frame, "
+        "and calibrate again or use refined_calibration.yaml."
+    ),
 }
 
 
@@ -97,10 +106,21 @@ class Finding:
     first_ns: int
     last_ns: int
     message: str
+    pair: int = 0
 
     @property
     def code(self) -> str:
         return self.condition.code
+
+
+def _findings(frame: TrackedFrame) -> Iterator[Finding]:
+    """Among several pairs, a finding names the one that it is about."""
+    for condition in Condition(frame.conditions):
+        text, concerned = _MESSAGES[condition], [pair for pair in frame.pairs if pair.conditions & condition]
+        for pair in concerned or filter(None, [frame.pair(0)]):
+            name = f"Pair {pair.number + 1} of the rig: " if concerned else ""
+            message = name + (text(pair) if callable(text) else text)
+            yield Finding(condition, frame.stamp_ns, frame.stamp_ns, message, pair.number)
 
 
 class FindingLog:
@@ -108,20 +128,18 @@ class FindingLog:
 
     def __init__(self) -> None:
         self.findings: list[Finding] = []
-        self._latest: dict[Condition, int] = {}  # the index of each condition's newest finding
+        self._latest: dict[
+            tuple[Condition, int], int
+        ] = {}  # the newest finding's index, by condition and pair
         self._announced: set[int] = set()
 
     def add(self, frame: TrackedFrame) -> list[Finding]:
         """Gives the findings that are news with this frame."""
         news = []
-        for condition in Condition(frame.conditions):
-            text = _MESSAGES[condition]
-            finding = Finding(
-                condition, frame.stamp_ns, frame.stamp_ns, text(frame) if callable(text) else text
-            )
-            index = self._latest.get(condition)
+        for finding in _findings(frame):
+            condition, index = finding.condition, self._latest.get((finding.condition, finding.pair))
             if index is None or frame.stamp_ns - self.findings[index].last_ns > _MERGED_GAP_NS:
-                index = self._latest[condition] = len(self.findings)
+                index = self._latest[condition, finding.pair] = len(self.findings)
                 self.findings.append(finding)
             self.findings[index] = finding = replace(finding, first_ns=self.findings[index].first_ns)
             is_settled = finding.last_ns - finding.first_ns >= _SETTLING_NS.get(condition, 0)

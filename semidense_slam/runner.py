@@ -10,7 +10,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from semidense_slam.pipeline import Slam
-from semidense_slam.values import Keyframe, StereoFrame, TrackedFrame
+from semidense_slam.values import Keyframe, RigFrame, StereoFrame, TrackedFrame
 
 _Result = TypeVar("_Result")
 _KEYFRAMES_UNDER_WAY = 4  # beyond which tracking waits: a file, unlike a camera, loses nothing by that
@@ -39,9 +39,9 @@ class Runner:
     def cpu_seconds(self) -> float:
         return sum(self._cpu_seconds.values())
 
-    def track(self, pair: StereoFrame) -> TrackedFrame:
+    def track(self, images: RigFrame | StereoFrame) -> TrackedFrame:
         """Raises what an earlier keyframe raised on its way. The images must not change afterwards."""
-        frame, candidate = self._counted("tracking", self._slam.follow_features, pair, self._schedule)
+        frame, candidate = self._counted("tracking", self._slam.follow_features, images, self._schedule)
         self._frames.append(frame)
         if candidate is not None:
             mapped = self._mapping.submit(

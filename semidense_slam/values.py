@@ -1,19 +1,21 @@
 """What the stages hand to each other. Values are never changed once made.
 
-`cam` is the rectified left camera (x right, y down, z forward). `odom` and `reckoned` are both `cam` at the
+`cam` is the first rectified left camera (x right, y down, z forward), and also the rig's body.
+`odom` and `reckoned` are both `cam` at the
 first frame: `reckoned` poses chain the tracker's steps, and `odom` poses also take in what the window has
 learnt since. A keyframe is known by its stamp. Uncertainties follow the convention of `geometry.se3`.
 """
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from enum import IntFlag, auto
 
 import numpy as np
 
 from semidense_slam.arrays import Array, Image, Pose
 from semidense_slam.geometry import se3
-from semidense_slam.geometry.rig import StereoRig
+from semidense_slam.geometry.rig import StereoRig, ViewId
 
 # One feature seen in one keyframe, as measured: the right image has it at (u - disparity, v + vertical).
 # `id` is the same in every keyframe that sees it. The weights are the information matrix of (u, v), and the
@@ -31,6 +33,28 @@ class StereoFrame:
     stamp_ns: int
     left: Image
     right: Image
+    periphery: tuple[tuple[Image, Image], ...] = ()  # of a rectified fisheye pair: its other views
+
+    def view(self, part: int) -> "StereoFrame | None":
+        if not part:
+            return self
+        return StereoFrame(self.stamp_ns, *self.periphery[part - 1]) if part <= len(self.periphery) else None
+
+
+@dataclass(frozen=True, eq=False)
+class RigFrame:
+    """What the pairs took at about one instant. It has the stamp of the first pair that is there."""
+
+    stamp_ns: int
+    pairs: Mapping[int, StereoFrame]
+
+    @classmethod
+    def of(cls, frame: "RigFrame | StereoFrame") -> "RigFrame":
+        return frame if isinstance(frame, RigFrame) else cls(int(frame.stamp_ns), {0: frame})
+
+    def delayed(self, delay_ns: int) -> "RigFrame":
+        pairs = {pair: replace(own, stamp_ns=own.stamp_ns + delay_ns) for pair, own in self.pairs.items()}
+        return RigFrame(self.stamp_ns + delay_ns, pairs)
 
 
 class Condition(IntFlag):
@@ -54,13 +78,16 @@ class Condition(IntFlag):
     IMU_MOUNT = auto()
     IMU_CLOCK = auto()
     IMU_INCONSISTENT = auto()
+    PAIR_SILENT = auto()
+    PAIR_OUTVOTED = auto()
+    MOUNT_TURNED = auto()
 
     @property
     def code(self) -> str:
         return str(self.name).lower()
 
 
-# Those under which no frame counts as tracked.
+# Those under which a pair measures nothing.
 FAULTS = (
     Condition.OUT_OF_STEP
     | Condition.IDENTICAL_IMAGES
@@ -72,12 +99,22 @@ FAULTS = (
 
 
 @dataclass(frozen=True, eq=False)
+class PairState:
+    """What odometry knows of one pair among several."""
+
+    number: int  # from 0
+    conditions: int
+    misalignment: Array
+    T_body_cam: Pose  # as refined
+
+
+@dataclass(frozen=True, eq=False)
 class TrackedFrame:
     """The odometry of one frame.
 
     While tracking is lost the pose coasts on the last velocity and the covariance is large. Tracking resumes
-    in a new `segment`, with a keyframe, and `T_odom_cam` stays continuous. A frame that the IMU has `carried`
-    is not `tracked`, but has a good pose and stays in its segment.
+    in a new `segment`, with a keyframe, and `T_odom_cam` stays continuous. A frame that was `carried`, by the
+    IMU or from one pair to the next, is not `tracked`, but has a good pose and stays in its segment.
     """
 
     stamp_ns: int
@@ -95,6 +132,12 @@ class TrackedFrame:
     gravity: Array = field(default_factory=lambda: np.zeros(3))  # the unit vector down, in `odom`; 0 unknown
     T_cam_imu: Pose = field(default_factory=lambda: np.eye(4))  # as refined, where gravity is known
     imu_time_offset_s: float = 0.0
+    pairs: tuple[PairState, ...] = ()  # where there are several. `conditions` holds those of all.
+
+    def pair(self, number: int) -> PairState | None:
+        if not (self.pairs or number):
+            return PairState(0, self.conditions, self.misalignment, np.eye(4))
+        return next((pair for pair in self.pairs if pair.number == number), None)
 
     @property
     def has_pose(self) -> bool:
@@ -122,7 +165,10 @@ class Constraint:
 
 @dataclass(frozen=True, eq=False)
 class KeyframeCandidate:
-    """A frame that odometry chose for mapping. `constraints` are a `Keyframe`'s, from features alone."""
+    """A frame that odometry chose for mapping. `constraints` are a `Keyframe`'s, from features alone.
+
+    Its views are as a `Keyframe` has them.
+    """
 
     stamp_ns: int
     segment: int
@@ -138,6 +184,14 @@ class KeyframeCandidate:
     rig: StereoRig | None = None  # with the masks that odometry has learnt
     gravity: Array = field(default_factory=lambda: np.zeros(3))  # as a `Keyframe` has it
     gravity_sigma_rad: float = math.inf
+    view: ViewId = field(default_factory=ViewId)
+    T_body_cam: Pose = field(default_factory=lambda: np.eye(4))
+    mount_sigma_rad: float = 0.0
+    further_views: tuple["KeyframeCandidate", ...] = ()
+
+    @property
+    def views(self) -> tuple["KeyframeCandidate", ...]:
+        return self, *self.further_views
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,6 +208,9 @@ class Keyframe:
 
     `constraints` join consecutive keyframes of the segment, oldest first, and end at this one; the first
     keyframe of a segment has none. Each replaces any earlier constraint between the same two keyframes.
+
+    Image, depth, `rig` and `T_body_cam` are of the first view that saw something. Each of the others is a
+    keyframe with the same stamp and pose, and without constraints.
     """
 
     stamp_ns: int
@@ -165,6 +222,15 @@ class Keyframe:
     rig: StereoRig | None = None  # as its candidate had it
     gravity: Array = field(default_factory=lambda: np.zeros(3))  # the unit vector down, in `cam`; 0 unknown
     gravity_sigma_rad: float = math.inf  # most of that error is shared with the neighbouring keyframes
+    view: ViewId = field(default_factory=ViewId)
+    # Where the view's camera was as it took the image, in the body at the stamp.
+    T_body_cam: Pose = field(default_factory=lambda: np.eye(4))
+    mount_sigma_rad: float = 0.0
+    further_views: tuple["Keyframe", ...] = ()
+
+    @property
+    def views(self) -> tuple["Keyframe", ...]:
+        return self, *self.further_views
 
 
 @dataclass(frozen=True, eq=False)

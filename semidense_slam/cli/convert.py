@@ -23,18 +23,22 @@ def main(args: argparse.Namespace) -> int:
     from semidense_slam.io.bags.writer import write_bag
 
     source = open_input(args)
-    calibration, frames = source.calibration, iter(source)
+    calibrations, frames = source.calibrations, (frame for _, frame in source.read_rig() if frame)
     samples = None if args.no_imu else source.imu_samples
     if args.rectify:
-        from semidense_slam.rectify.rectifier import StereoRectifier
+        from semidense_slam.rectify.config import RectifyConfig
+        from semidense_slam.rectify.rig_rectifier import RigRectifier
 
-        rectifier = StereoRectifier(calibration)
-        calibration = replace(calibration.from_rig(rectifier.rig), imu=calibration.imu)
+        rectifier = RigRectifier(calibrations, RectifyConfig(periphery=False))
+        calibrations = [
+            replace(own.from_rig(pair.rig), imu=own.imu, T_first_left=own.T_first_left)
+            for own, pair in zip(calibrations, rectifier.pairs, strict=True)
+        ]
         frames = map(rectifier.rectify, frames)
     with (
         Prefetcher(frames) as ahead,
         tqdm(ahead, total=len(source), unit=" pairs", disable=None, leave=False) as progress,
     ):
-        count, topics = write_bag(args.out, calibration, progress, args.storage, args.compress, samples)
+        count, topics = write_bag(args.out, calibrations, progress, args.storage, args.compress, samples)
     print(f"Wrote {count} pairs to {args.out}, on {', '.join(topics)}.")
     return 0

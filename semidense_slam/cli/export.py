@@ -81,7 +81,7 @@ def main(args: argparse.Namespace) -> int:
     with MapFile(args.map, read_only=True) as store:
         rig = store.saved_rig()
         graph = KeyframeGraph(rig, config, close_loops=False, store=store)
-        T_base_map = T_base_optical @ se3.from_parts(rig.R_optical_rect, np.zeros(3))
+        T_base_map = T_base_optical @ rig.T_optical_rect
         content = write(args, graph, T_base_map if is_optical else levelled(T_base_map, graph.gravity))
     if graph.segment_count > 1:
         _log.warning(

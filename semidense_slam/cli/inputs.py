@@ -32,6 +32,14 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
     add("--topics", nargs=2, default=(), metavar=("LEFT", "RIGHT"), help="a bag's images (default: found)")
     add("--imu", default="", metavar="TOPIC", help="a bag's IMU (default: found)")
     add("--no-imu", action="store_true", help="leave the IMU out")
+    add(
+        "--pairs",
+        type=int,
+        choices=(1, 2, 3),
+        default=3,
+        metavar="N",
+        help="use only the first N stereo pairs",
+    )
     add("--colour", "--color", action="store_true", help="take KITTI's colour cameras, not the grey ones")
     add("--rate", type=number(0.001, 10_000), metavar="HZ", help="frame rate of input without stamps")
     add(
@@ -53,6 +61,7 @@ def open_input(args: argparse.Namespace) -> Source:
         rate_hz=args.rate,
         tolerance_ns=round(args.sync_tolerance_ms * 1e6),
         rectified=args.rectified,
+        pairs=args.pairs,
     )
     has_tolerance = args.sync_tolerance_ms != DEFAULT_TOLERANCE_NS / 1e6
     for option, is_given, flag, cause in (

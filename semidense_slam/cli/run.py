@@ -30,6 +30,8 @@ def main(args: argparse.Namespace) -> int:
     print(f"Input     {source.name}, {len(source)} pairs")
     form = "rectified" if source.calibration.is_ideal else "raw"
     print(f"Baseline  {source.calibration.baseline_m:.4f} m, {form} images", flush=True)
+    if source.further_pairs:
+        print(f"Rig       {len(source.calibrations)} stereo pairs, used together", flush=True)
     if config.odometry.use_imu and source.imu:
         print(f"IMU       {len(source.imu_samples or ())} samples, used with the cameras", flush=True)
 

@@ -8,7 +8,7 @@ import time
 from bisect import bisect_left
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -27,14 +27,14 @@ from semidense_slam.io.results import Results, summary_lines, write_results
 from semidense_slam.io.sources import Source
 from semidense_slam.io.trajectories import DEFAULT_PERIOD_NS
 from semidense_slam.pipeline import Slam
-from semidense_slam.rectify.rectifier import StereoRectifier
+from semidense_slam.rectify.rig_rectifier import RigRectifier
 from semidense_slam.runner import Runner
-from semidense_slam.values import Keyframe, StereoFrame, TrackedFrame
+from semidense_slam.values import Keyframe, RigFrame, TrackedFrame
 from semidense_slam.warmup import warm_up
 
 _log = logging.getLogger(__name__)
 
-OnFrame = Callable[[Slam, StereoFrame, TrackedFrame], None]
+OnFrame = Callable[[Slam, RigFrame, TrackedFrame], None]
 OnKeyframe = Callable[[Slam, Keyframe], None]
 
 
@@ -54,13 +54,13 @@ def run_source(
     the final map.
     """
     ensure_writable(out)
-    masks = read_masks(config.rectify, 0, source.calibration)
-    rectifier = StereoRectifier(source.calibration, config.rectify, config.self_calibrates, masks)
+    masks = [read_masks(config.rectify, pair, own) for pair, own in enumerate(source.calibrations)]
+    rectifier = RigRectifier(source.calibrations, config.rectify, config.self_calibrates, masks)
     with MapFile(map_path, read_only=localize) as store:
         imu = source.imu if config.odometry.use_imu else None
         slam = Slam(rectifier.rig, config, store, localize, imu=imu)
         warm_up(lambda notice: print(notice, file=sys.stderr, flush=True), with_imu=bool(imu))
-        rectifier.warm_up()
+        rectifier.pairs[0].warm_up()
         feed = ImuFeed(source.imu_samples, imu.time_offset_s) if imu and source.imu_samples else None
         run = _Run(source, rectifier, slam, feed)
         with _catching_signals(run.signals):
@@ -107,7 +107,7 @@ class _UnfitInputError(SlamError):
 @dataclass
 class _Run:
     source: Source
-    rectifier: StereoRectifier
+    rectifier: RigRectifier
     slam: Slam
     feed: ImuFeed | None
     input_ns: list[int] = field(default_factory=list)
@@ -120,7 +120,7 @@ class _Run:
 
     def track(self, on_frame: OnFrame | None, on_keyframe: OnKeyframe | None) -> None:
         start = time.process_time()
-        frames = Prefetcher(self.source.read())
+        frames = Prefetcher(self.source.read_rig())
         progress = tqdm(
             total=len(self.source) or None, unit=" pairs", disable=None, leave=False, dynamic_ncols=True
         )
@@ -132,7 +132,7 @@ class _Run:
                     if raw is None:
                         self.skipped += 1
                     else:
-                        frame = self._rectified(replace(raw, stamp_ns=self.steady_ns[-1]))
+                        frame = self._rectified(raw.delayed(self.steady_ns[-1] - stamp_ns))
                         tracked = runner.track(frame)
                         self._observe(tracked)
                         if on_frame:
@@ -151,7 +151,7 @@ class _Run:
     def results(self, config: Config, localize: bool, complete: bool) -> Results:
         details = {
             "skipped_frames": self.skipped,
-            "unpaired_images": self.source.unpaired(),
+            "unpaired_images": sum(own.unpaired() for own in (self.source, *self.source.further_pairs)),
             **({"localized": self.slam.graph.localized} if localize else {}),
             "complete": complete,
             "signal": self.signals[0] if self.signals else 0,
@@ -162,7 +162,7 @@ class _Run:
             self.slam,
             self.cpu_seconds,
             self.findings.findings,
-            replace(self.rectifier.current_calibration(), imu=self.source.calibration.imu),
+            [pair.current_calibration() for pair in self.rectifier.pairs],
             np.array(self.steady_ns, np.int64),
             np.array(self.input_ns, np.int64),
             self.source.truth,
@@ -190,7 +190,7 @@ class _Run:
         for _, sample_ns, rate, force in self.feed.before(stamp_ns) if self.feed else ():
             self.slam.add_imu(rate, force, sample_ns + steady[-1] - stamp_ns)
 
-    def _rectified(self, frame: StereoFrame) -> StereoFrame:
+    def _rectified(self, frame: RigFrame) -> RigFrame:
         try:
             return self.rectifier.rectify(frame)
         except SlamError as error:

@@ -1,6 +1,7 @@
 """`simulate`: write a rendered sequence in the EuRoC layout."""
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 from tqdm import tqdm
@@ -23,9 +24,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     length.add_argument("--laps", type=float, metavar="N", help="stop after this many laps")
     add("--rectified", action="store_true", help="render through an ideal rectified rig")
     add("--scale", type=float, default=1.0, metavar="FACTOR", help="resize the images (default: 1)")
-    add("--flex", type=float, default=0.0, metavar="DEGREES", help="let the right camera drift this far")
+    add(
+        "--flex",
+        type=float,
+        default=0.0,
+        metavar="DEGREES",
+        help="let right cameras and mounts drift this far",
+    )
     add("--blackout", type=int, nargs=2, metavar=("FIRST", "COUNT"), help="make these frames dark")
     add("--still", action="store_true", help="leave out the moving object")
+    add(
+        "--pairs",
+        type=int,
+        default=1,
+        metavar="N",
+        help="stereo pairs, spread round the vehicle (default: 1)",
+    )
+    add("--staggered", action="store_true", help="trigger the pairs up to half a period apart")
+    add("--take-turns", action="store_true", help="let only one pair see at a time")
     add("--trajectory", type=Path, metavar="FILE", help="camera poses for `street` to follow, one a frame")
     add("--flight", type=Path, metavar="DIR", help="a recording whose path and IMU log `hall` follows")
 
@@ -44,7 +60,13 @@ def main(args: argparse.Namespace) -> int:
         moving_object=not args.still,
         trajectory=read_trajectory(args.trajectory).poses if args.trajectory else None,
         recording=read_recording(args.flight) if args.flight else None,
+        pairs=args.pairs,
+        staggered=args.staggered,
+        take_turns=args.take_turns,
     )
+    for flag, is_given in (("--staggered", args.staggered), ("--take-turns", args.take_turns)):
+        if is_given and args.pairs == 1:
+            raise SlamError(f"{flag} needs several pairs. Add --pairs 3.")
     if args.blackout and not (0 <= first < len(scene) and count > 0):
         raise SlamError(
             f"--blackout {first} {count} covers none of frames 0 to {len(scene) - 1}. Correct it."
@@ -52,7 +74,10 @@ def main(args: argparse.Namespace) -> int:
     if (args.out / "mav0").exists():
         raise SlamError(f"{args.out} already holds a sequence. Remove it, or choose another --out.")
     ensure_writable(args.out)
-    print(f"Rendering {len(scene)} pairs. The very first also compiles the renderer: about 15 s.", flush=True)
-    write_sequence(args.out, scene, tqdm(scene, desc="rendering", unit=" pairs", disable=None))
+    print(
+        f"Rendering {len(scene) * args.pairs} pairs. The very first also compiles the renderer: about 15 s.",
+        flush=True,
+    )
+    write_sequence(args.out, scene, partial(tqdm, desc="rendering", unit=" pairs", disable=None))
     print(f"Done. Next: semidense-slam run {args.out} --out out")
     return 0

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 from semidense_slam.arrays import Array
 from semidense_slam.evaluation.metrics import AbsoluteError
+from semidense_slam.evaluation.mosaic import mosaic
 from semidense_slam.evaluation.plan import plan_axes, rasterize
 from semidense_slam.geometry import se3
 from semidense_slam.io import atomic
@@ -149,12 +150,12 @@ def _mark_findings(panel: Axes, path: Array, findings: Sequence[Mapping[str, Any
 
 def _draw_depth(panel: Axes, keyframe: Keyframe | None) -> None:
     panel.set(title="Depth of the last keyframe", xticks=[], yticks=[])
-    if keyframe is None or not (keyframe.depth.inverse_depth > 0).any():
+    if keyframe is None or not any(view.depth.inverse_depth.any() for view in keyframe.views):
         panel.text(0.5, 0.5, "no depth", color=_FAINT, ha="center", transform=panel.transAxes)
         return
-    inverse_depth = keyframe.depth.inverse_depth
+    grey, inverse_depth = mosaic(keyframe)
     near_m, far_m = np.percentile(1 / inverse_depth[inverse_depth > 0], [1, 98]) * (1, 1.01)
-    panel.imshow(keyframe.image, "gray", vmin=0, vmax=380)
+    panel.imshow(grey, "gray", vmin=0, vmax=380)
     depth_m = 1 / np.ma.masked_less_equal(inverse_depth, 0)
     image = panel.imshow(depth_m, "turbo_r", LogNorm(near_m, far_m), interpolation="nearest")
     bar = _colour_bar(panel, image, (0, -0.07, 1, 0.035))

@@ -83,7 +83,8 @@ class StereoCalibration:
 
     `T_body_left` places the left optical frame in the frame of the dataset's truth, where that is known.
     `R_optical_left` differs from the identity only for images that were rectified before they came here: it
-    turns their axes into the physical camera's.
+    turns their axes into the physical camera's. A further pair of a rig has `T_first_left`: its left optical
+    frame in that of the first pair.
     """
 
     left: Camera
@@ -92,6 +93,7 @@ class StereoCalibration:
     T_body_left: Pose | None = None
     R_optical_left: Array = field(default_factory=lambda: np.eye(3), repr=False)
     imu: Imu | None = None
+    T_first_left: Pose | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         _check_baseline(self.T_left_right[:3, 3])
@@ -163,7 +165,14 @@ class StereoCalibration:
             se3.inverse(self.T_left_right),
             None if self.T_body_left is None else self.T_body_left @ T_old_new,
             imu=self.imu and replace(self.imu, T_left_imu=se3.between(T_old_new, self.imu.T_left_imu)),
+            T_first_left=None if self.T_first_left is None else self.T_first_left @ T_old_new,
         )
+
+    def beside(self, first: "StereoCalibration") -> "StereoCalibration":
+        """As a further pair: with `T_first_left`, if it has that or if both pairs are placed on the body."""
+        if self.T_first_left is not None or self.T_body_left is None or first.T_body_left is None:
+            return replace(self, imu=None)
+        return replace(self, imu=None, T_first_left=se3.between(first.T_body_left, self.T_body_left))
 
     def rectifying_rotations(self) -> tuple[Array, Array]:
         """R_left_rect and R_right_rect: x along the baseline, z as near to both optical axes as it can be."""

@@ -1,6 +1,7 @@
 """The rectified pairs that every stage after rectification sees, and where they sit on the vehicle."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -10,6 +11,9 @@ import numpy as np
 
 from semidense_slam.arrays import Array, Image, Pose
 from semidense_slam.errors import SlamError
+from semidense_slam.geometry import se3
+
+MAX_PAIRS = 3
 
 
 class Intrinsics(NamedTuple):
@@ -62,6 +66,10 @@ class StereoRig:
         """Disparity in pixels = focal_baseline × inverse depth."""
         return self.fx * self.baseline_m
 
+    @property
+    def T_optical_rect(self) -> Pose:
+        return se3.from_parts(self.R_optical_rect, np.zeros(3))
+
     @cached_property
     def intrinsics(self) -> Intrinsics:
         return Intrinsics(*map(float, (self.fx, self.fy, self.cx, self.cy, self.baseline_m)))
@@ -108,9 +116,7 @@ class StereoRig:
 
     def to_optical(self, poses: Array) -> Array:
         """Poses (…, 4, 4) between rectified left cameras, as poses between the physical ones."""
-        T_optical_rect = np.eye(4)
-        T_optical_rect[:3, :3] = self.R_optical_rect
-        return T_optical_rect @ poses @ T_optical_rect.T
+        return self.T_optical_rect @ poses @ self.T_optical_rect.T
 
     def project(self, points: Array) -> Array:
         """Points (…, 3) of the left camera's frame to its pixels (…, 2)."""
@@ -122,20 +128,67 @@ class StereoRig:
         return np.stack([(u - self.cx) / self.fx * z, (v - self.cy) / self.fy * z, z], axis=-1)
 
 
+class ViewId(NamedTuple):
+    pair: int = 0
+    part: int = 0  # 0 is the pair's centre; a fisheye's periphery follows
+
+
 @dataclass(frozen=True, eq=False)
 class View:
     """A rectified pair on the vehicle. `cam` is its rectified left camera."""
 
     stereo: StereoRig
     T_body_cam: Pose = field(default_factory=lambda: np.eye(4), repr=False)
+    id: ViewId = field(default_factory=ViewId)
+
+
+class MountedPair(NamedTuple):
+    """The views of one physical pair, its centre first, and its left optical frame in the first pair's."""
+
+    views: Sequence[StereoRig]
+    T_first_left: Pose = np.eye(4)
 
 
 @dataclass(frozen=True, eq=False)
 class Rig:
-    """All that the vehicle carries. A lone `StereoRig` is one view, with the body at its camera."""
+    """All that the vehicle carries. The body is the first view's camera."""
 
     views: tuple[View, ...]
 
     @classmethod
-    def of(cls, stereo: StereoRig) -> "Rig":
-        return cls((View(stereo),))
+    def of(cls, rig: "Rig | StereoRig") -> "Rig":
+        return rig if isinstance(rig, Rig) else cls((View(rig),))
+
+    @classmethod
+    def of_stereo(cls, first: StereoRig, further: Sequence[tuple[StereoRig, Pose]]) -> "Rig":
+        """From what a user gives: each further pair with its `T_first_left`."""
+        if len(further) >= MAX_PAIRS:
+            raise SlamError(f"There are {len(further) + 1} pairs, but at most {MAX_PAIRS} can be used.")
+        pairs = {0: MountedPair([first])}
+        for number, (stereo, T_first_left) in enumerate(further, 1):
+            if not se3.is_rigid(mount := np.asarray(T_first_left, float)):
+                raise SlamError(
+                    f"The mount of further pair {number} is no rigid motion. Give a right-handed 4 × 4 pose."
+                )
+            pairs[number] = MountedPair([stereo], se3.normalized(mount))
+        return cls.of_pairs(pairs)
+
+    @classmethod
+    def of_pairs(cls, pairs: Mapping[int, MountedPair]) -> "Rig":
+        """By their numbers, from 0. Further ones may be missing."""
+        first, views = pairs[0].views[0], []
+        for number, (own, T_first_left) in sorted(pairs.items()):
+            T_body_left = se3.between(first.T_optical_rect, T_first_left)
+            for part, stereo in enumerate(own):
+                T_body_cam = T_body_left @ stereo.T_optical_rect if views else np.eye(4)
+                views.append(View(stereo, T_body_cam, ViewId(number, part)))
+        return cls(tuple(views))
+
+    @property
+    def first(self) -> StereoRig:
+        return self.views[0].stereo
+
+    @cached_property
+    def centres(self) -> dict[int, View]:
+        """By pair."""
+        return {view.id.pair: view for view in self.views if not view.id.part}

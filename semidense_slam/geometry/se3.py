@@ -15,6 +15,11 @@ from semidense_slam.arrays import Array, Pose
 _IDENTITY = np.eye(4)
 
 
+def is_rigid(T: Array) -> bool:
+    """Whether this is a pose, to within the rounding of a calibration file."""
+    return T.shape == (4, 4) and bool(np.isfinite(T).all()) and np.allclose(normalized(T), T, atol=0.01)
+
+
 def skew(vector: Array) -> Array:
     x, y, z = vector
     return np.array([[0.0, -z, y], [z, 0.0, -x], [-y, x, 0.0]])

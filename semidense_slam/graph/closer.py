@@ -7,10 +7,12 @@ import numpy as np
 from semidense_slam.graph.config import GraphConfig
 from semidense_slam.graph.consistency import LoopJudge
 from semidense_slam.graph.edges import Edge, usual_error
-from semidense_slam.graph.loops import LoopSearch, Query
+from semidense_slam.graph.loops import LoopSearch
 from semidense_slam.graph.pose_graph import PoseGraph
+from semidense_slam.graph.query import Query
 from semidense_slam.graph.store import Store
 from semidense_slam.graph.views import View
+from semidense_slam.values import Keyframe
 
 _WINDOW = 9  # keyframes that the mapper has already tied to the newest
 _SIGHT = 1.0  # the separation at which the camera has left a keyframe
@@ -39,9 +41,8 @@ class LoopCloser:
         self._is_urgent = False
         self._balance = 0
         self._in_sight: set[int] = set()  # kept vertices that the camera has not left since
-        if config.place_recognition:
-            for vertex in np.flatnonzero(graph.rows["kept"]).tolist():
-                self.remember(vertex, store.views(vertex))
+        for vertex in np.flatnonzero(graph.rows["kept"]).tolist():
+            self.remember(vertex, store.views(vertex))
 
     @property
     def loop_closures(self) -> int:
@@ -55,8 +56,8 @@ class LoopCloser:
     def first_unoptimized(self) -> int:
         return min(self._unoptimized, default=self._graph.size)
 
-    def remember(self, vertex: int, views: Sequence[View]) -> None:
-        self._search.remember(vertex, views)
+    def remember(self, vertex: int, views: Sequence[View], keyframe: Keyframe | None = None) -> None:
+        self._search.remember(vertex, views, keyframe)
         if vertex >= self._first:
             self._in_sight.add(vertex)
 
@@ -119,7 +120,7 @@ class LoopCloser:
             if (recent, recent + 1) not in graph.edges:  # tracking was lost here
                 break
             eligible[recent] = False
-        nearest = self._search.nearest(vertex, eligible)
+        nearest = self._search.nearest(query, eligible)
         edges = self._search.by_distance(query, nearest, self._misses == 0)
         if edges or (nearest and self.is_in_known_place):
             eligible &= rows["segment"] != rows["segment"][vertex]  # other segments remain to be found

@@ -17,9 +17,15 @@ _MAX_REMEMBERED = 1_000_000  # points; a larger cloud is an export, which is mad
 
 
 def keyframe_cloud(rig: StereoRig, keyframe: Keyframe) -> PointCloud:
-    """In the keyframe's camera frame. Unlike the map, it shows things that move."""
-    pixels, _ = sort_pixels(rig, keyframe, GraphConfig.cloud_depth_sigma)
-    return PointCloud(pixel_points(rig, pixels), pixels["intensity"].astype(np.uint8))
+    """Of all its views, in its body's frame. Unlike the map, it shows things that move."""
+    points, intensities = [], []
+    for view in keyframe.views:
+        pixels, _ = sort_pixels(view.rig or rig, view, GraphConfig.cloud_depth_sigma)
+        points.append(
+            se3.transform(view.T_body_cam.astype(np.float32), pixel_points(view.rig or rig, pixels))
+        )
+        intensities.append(pixels["intensity"].astype(np.uint8))
+    return PointCloud(np.concatenate(points), np.concatenate(intensities))
 
 
 class MapCloud:

@@ -60,7 +60,7 @@ def scene_depth_m(keyframe: Keyframe) -> float:
     """The median depth: the scale against which distances between cameras count as large or small."""
     if isinstance(keyframe, ReceivedKeyframe):
         return keyframe.depth_m
-    sample = keyframe.depth.inverse_depth[::9, ::7]
+    sample = np.concatenate([view.depth.inverse_depth[::9, ::7].ravel() for view in keyframe.views])
     known = sample[sample > 0]
     return 1 / float(np.median(known)) if len(known) else 1.0
 

@@ -12,7 +12,7 @@ from semidense_slam.graph.places import nearest_two
 from semidense_slam.graph.views import FEATURE_DTYPE
 from semidense_slam.values import DepthMap
 
-_FEATURES = 500
+FEATURES, PERIPHERY_FEATURES = 500, 200
 _WORKING_PIXELS = 250_000  # a larger image is halved until it has no more
 _SCALE_STEP = 1.25  # between ORB's levels
 _MAX_ENLARGEMENT = 4  # in such steps
@@ -43,7 +43,9 @@ def enlargement(rig: StereoRig, focal_px: float) -> int:
     return min(round(math.log(focal_px / working_focal_px(rig), _SCALE_STEP)), _MAX_ENLARGEMENT)
 
 
-def detect_features(rig: StereoRig, image: Image, depth: DepthMap, steps: int = 0) -> Array:
+def detect_features(
+    rig: StereoRig, image: Image, depth: DepthMap, steps: int = 0, count: int = FEATURES
+) -> Array:
     """ORB features as an array of FEATURE_DTYPE, from a working image with an `enlargement` of `steps`."""
     factor = _shrinkage(image.shape) / _SCALE_STEP**steps
     height, width = int(rig.height / factor), int(rig.width / factor)
@@ -59,9 +61,7 @@ def detect_features(rig: StereoRig, image: Image, depth: DepthMap, steps: int = 
             (rig.left_mask[covered] != 0) * np.uint8(255), (width, height), interpolation=cv2.INTER_NEAREST
         )
         mask = cv2.erode(mask, np.ones((_BORDER_PX, _BORDER_PX), np.uint8))
-    orb = cv2.ORB.create(
-        _FEATURES, _SCALE_STEP, 4, _BORDER_PX, scoreType=cv2.ORB_FAST_SCORE, fastThreshold=12
-    )
+    orb = cv2.ORB.create(count, _SCALE_STEP, 4, _BORDER_PX, scoreType=cv2.ORB_FAST_SCORE, fastThreshold=12)
     keypoints, descriptors = orb.detectAndCompute(small, mask)
     features = np.zeros(len(keypoints), FEATURE_DTYPE)
     if keypoints:

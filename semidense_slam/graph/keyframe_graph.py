@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from semidense_slam.arrays import Array, Pose
-from semidense_slam.geometry.rig import StereoRig
+from semidense_slam.geometry import se3
+from semidense_slam.geometry.rig import StereoRig, ViewId
 from semidense_slam.graph.chain import Chain
 from semidense_slam.graph.changes import outdated
 from semidense_slam.graph.closer import LoopCloser
@@ -16,9 +17,9 @@ from semidense_slam.graph.compression import scene_depth_m
 from semidense_slam.graph.config import GraphConfig
 from semidense_slam.graph.edges import Edge, edge_errors
 from semidense_slam.graph.levelling import Leveller
-from semidense_slam.graph.loops import Query
 from semidense_slam.graph.pixels import sort_pixels
 from semidense_slam.graph.pose_graph import PoseGraph
+from semidense_slam.graph.query import Query
 from semidense_slam.graph.store import MemoryStore, Store
 from semidense_slam.graph.views import View, cloud_rows
 from semidense_slam.values import Keyframe, PointCloud, TrackedFrame, Trajectory
@@ -51,7 +52,7 @@ class KeyframeGraph:
         store: Store | None = None,
         localize: bool = False,
     ) -> None:
-        self._rig, self._config, self._localize = rig, config, localize
+        self._config, self._localize = config, localize
         self._store = store or MemoryStore()
         self._graph = PoseGraph(self._store.load(rig), frozen=localize)
         self._chain = Chain(self._graph)
@@ -61,7 +62,8 @@ class KeyframeGraph:
         if close_loops or localize:
             self._closer = LoopCloser(self._graph, self._store, config)
         self._last_kept: int | None = None
-        self._recently_kept: deque[int] = deque(maxlen=_REMASKED_KEYFRAMES)
+        self._recently_kept: deque[tuple[int, list[ViewId]]] = deque(maxlen=_REMASKED_KEYFRAMES)
+        self._rigs = {ViewId(): rig}  # as last seen
         self._saved_ns = 0
         self.revision = 0  # changes when the map does
 
@@ -72,11 +74,12 @@ class KeyframeGraph:
         """If the store fails, this raises SlamError, but the graph has the keyframe's pose and can go on."""
         started = time.perf_counter()
         previous = self._chain.newest
-        if keyframe.rig and keyframe.rig is not self._rig:
-            self._take_masks(keyframe.rig)
+        for own in keyframe.views:
+            if own.rig and own.rig is not self._rigs.get(own.view):
+                self._take_masks(own.view, own.rig)
         vertex = self._chain.add_keyframe(keyframe, scene_depth_m(keyframe))
         self.revision += 1
-        query = Query(self._rig, vertex, keyframe)
+        query = Query(self._rigs[ViewId()], vertex, keyframe)
         loops = self._closer.search(query) if self._closer else 0
         searched = time.perf_counter()
         if self._closer:
@@ -169,13 +172,17 @@ class KeyframeGraph:
     def _poses(self, vertices: list[int]) -> dict[int, Pose]:
         return dict(zip(vertices, self._graph.poses[vertices], strict=True))
 
-    def _take_masks(self, rig: StereoRig) -> None:
+    def _take_masks(self, view: ViewId, rig: StereoRig) -> None:
         """What odometry has found to be the vehicle's own leaves the keyframes that it was learnt from."""
-        self._rig = rig
-        if rig.left_mask is None:
-            return
-        views = {vertex: self._store.views(vertex)[0].masked(rig.left_mask) for vertex in self._recently_kept}
-        if changed := {vertex: [view] for vertex, view in views.items() if view}:
+        self._rigs[view], changed = rig, {}
+        for vertex, ids in self._recently_kept:
+            if rig.left_mask is not None and view in ids:
+                views, number = list(self._store.views(vertex)), ids.index(view)
+                if views[number].camera.stereo.shape == rig.shape and (
+                    masked := views[number].masked(rig.left_mask)
+                ):
+                    changed[vertex] = [*views[:number], masked, *views[number + 1 :]]
+        if changed:
             self._rewrite(changed)
 
     def _is_new(self, vertex: int) -> bool:
@@ -195,11 +202,17 @@ class KeyframeGraph:
             return False
         if self._graph.separation(kept, query.vertex) > self._config.keyframe_spacing / 4:
             return False
-        cloud = self._cloud_pixels(query, previous)
-        view = outdated(self._rig, self._store.views(kept)[0], self._graph.between(kept, query.vertex), cloud)
-        if view:
-            self._rewrite({kept: [view]})
-        return view is not None
+        views, ids, is_changed = list(self._store.views(kept)), self._recently_kept[-1][1], False
+        for own in (own for own in query.views if own.keyframe.view in ids):
+            old = views[number := ids.index(own.keyframe.view)]
+            T_old_body = se3.between(old.camera.T_body_cam, self._graph.between(kept, query.vertex))
+            if new := outdated(
+                own.rig, old, T_old_body @ own.camera.T_body_cam, self._cloud_pixels(own, previous)
+            ):
+                views[number], is_changed = new, True
+        if is_changed:
+            self._rewrite({kept: views})
+        return is_changed
 
     def _rewrite(self, views: dict[int, list[View]]) -> None:
         self._store.commit(self._graph.changes(), views)
@@ -207,15 +220,15 @@ class KeyframeGraph:
         self._cloud = MapCloud(self._store)
 
     def _cloud_pixels(self, query: Query, previous: Keyframe | None) -> Array:
-        witness = None
-        if previous and previous.segment == query.keyframe.segment:
-            witness = previous, self._graph.between(query.vertex - 1, query.vertex)
-        return sort_pixels(
-            self._rig, query.keyframe, self._config.cloud_depth_sigma, witness, query.decoded[1]
-        )[0]
+        keyframe, witness = query.keyframe, None
+        for earlier in previous.views if previous and previous.segment == keyframe.segment else ():
+            if earlier.view == keyframe.view and earlier.image.shape == keyframe.image.shape:
+                T_earlier_cam = self._graph.between(query.vertex - 1, query.vertex) @ keyframe.T_body_cam
+                witness = earlier, se3.between(earlier.T_body_cam, T_earlier_cam)
+        return sort_pixels(query.rig, keyframe, self._config.cloud_depth_sigma, witness, query.decoded[1])[0]
 
     def _keep(self, query: Query, previous: Keyframe | None) -> None:
-        vertex, views = query.vertex, [query.view(self._cloud_pixels(query, previous))]
+        vertex, views = query.vertex, [own.view(self._cloud_pixels(own, previous)) for own in query.views]
         self._graph.set_kept(vertex, True)
         try:
             self._save({vertex: views})
@@ -223,9 +236,9 @@ class KeyframeGraph:
             self._graph.set_kept(vertex, False)
             raise
         self._last_kept = vertex
-        self._recently_kept.append(vertex)
+        self._recently_kept.append((vertex, [own.view for own in query.keyframe.views]))
         if self._closer:
-            self._closer.remember(vertex, views)
+            self._closer.remember(vertex, views, query.keyframe)
 
     def _save(self, views: dict[int, list[View]]) -> None:
         changes = self._graph.changes()

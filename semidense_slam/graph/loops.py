@@ -1,28 +1,29 @@
 """The search for constraints: by distance, as in the paper, and by appearance."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from itertools import product
 
 import numpy as np
 
-from semidense_slam.arrays import Array, Image, Pose
+from semidense_slam.arrays import Array, Pose
 from semidense_slam.geometry import se3
 from semidense_slam.geometry.rig import StereoRig
 from semidense_slam.geometry.rig import View as Camera
-from semidense_slam.graph.compression import ReceivedKeyframe, compress, decode_image
 from semidense_slam.graph.config import GraphConfig
 from semidense_slam.graph.edges import Edge
-from semidense_slam.graph.features import detect_features, enlargement, feature_pose, working_focal_px
+from semidense_slam.graph.features import enlargement, feature_pose, working_focal_px
 from semidense_slam.graph.pixels import PIXEL_DTYPE, depth_map
 from semidense_slam.graph.places import PlaceIndex, nearest_two
 from semidense_slam.graph.pose_graph import PoseGraph
+from semidense_slam.graph.query import Query
 from semidense_slam.graph.store import Store
-from semidense_slam.graph.views import FEATURE_DTYPE, View, cloud_bits
+from semidense_slam.graph.views import FEATURE_DTYPE, View
 from semidense_slam.mapping.alignment import Alignment, align
 from semidense_slam.mapping.pyramid import Level, Pyramid, build_pyramid
-from semidense_slam.values import DepthMap, Keyframe
+from semidense_slam.values import Keyframe
 
 _PLACES_TRIED = 3
 _MIN_VOTES = 3.0
@@ -38,39 +39,12 @@ _HIDDEN_RATIO = 1.25  # a point is hidden if it is this many times as far as the
 _CLOSE_START_LEVEL = 1  # the coarsest pyramid level needed while loops keep the pose within a pixel or two
 _FEATURE_START_LEVEL = 3
 _CACHED_PYRAMIDS = 2
-
-
-class Query:
-    """The newest keyframe as the map would keep it, with what the search derives from that when needed."""
-
-    def __init__(self, rig: StereoRig, vertex: int, keyframe: Keyframe) -> None:
-        self.rig, self.vertex, self.keyframe = rig, vertex, keyframe
-        self._features: dict[int, Array] = {}
-
-    @cached_property
-    def _compressed(self) -> tuple[bytes, bytes, DepthMap]:
-        return compress(self.rig, self.keyframe)
-
-    @cached_property
-    def decoded(self) -> tuple[Image, DepthMap]:
-        if isinstance(self.keyframe, ReceivedKeyframe):
-            return self.keyframe.image, self.keyframe.depth
-        jpeg, _, depth = self._compressed
-        return decode_image(self.rig, jpeg), depth
-
-    @cached_property
-    def pyramid(self) -> Pyramid:
-        return build_pyramid(self.rig, *self.decoded)
-
-    def features(self, steps: int = 0) -> Array:
-        if steps not in self._features:
-            self._features[steps] = detect_features(self.rig, *self.decoded, steps)
-        return self._features[steps]
-
-    def view(self, cloud: Array) -> View:
-        """`cloud` lists the pixels that are good enough for it."""
-        jpeg, coded_depth, depth = self._compressed
-        return View(Camera(self.rig), jpeg, coded_depth, cloud_bits(depth, cloud), self.features())
+# Among several views, one always looks about the same way; with three pairs, at most 60° off.
+_BETWEEN_VIEWS_RAD = 0.6  # that views may be turned apart, beyond what holds for a lone one
+_VIEW_PAIRS_TRIED = 2
+_SURE_MOUNT_RAD = 0.002
+_MOUNT_SIGMAS = 1e-3, 5e-4  # m and rad: what a further pair's mount is off by at least
+_GRID = np.stack(np.meshgrid(*[np.linspace(0.1, 0.9, 5)] * 2)).reshape(2, -1)  # in shares of an image's sides
 
 
 class LoopSearch:
@@ -81,37 +55,50 @@ class LoopSearch:
         self._pyramids: dict[tuple[int, int], Pyramid] = {}  # by vertex and view
         self._places = PlaceIndex()
         self._by_focal: dict[float, list[int]] = defaultdict(list)  # vertices by `working_focal_px`
+        self._axes: dict[int, Array] = {}  # of each vertex's views, in its body
+        self._mount_sigmas_rad: dict[int, list[float]] = {}  # the same, for this run's vertices
         nothing = np.zeros(0, FEATURE_DTYPE)  # load the kernels now, not at the first loop
         self._places.query(nothing, np.zeros(0, bool))
         nearest_two(nothing, nothing)
         depth_map((1, 1), np.zeros(0, PIXEL_DTYPE))
 
-    def remember(self, vertex: int, views: Sequence[View]) -> None:
-        for view in views:
+    def remember(self, vertex: int, views: Sequence[View], keyframe: Keyframe | None = None) -> None:
+        self._axes[vertex] = np.array([view.camera.T_body_cam[:3, 2] for view in views])
+        if keyframe:
+            self._mount_sigmas_rad[vertex] = [own.mount_sigma_rad for own in keyframe.views]
+        for view in views if self._config.place_recognition else ():
             self._places.add(vertex, view.features)
             self._by_focal[working_focal_px(view.camera.stereo)].append(vertex)
 
-    def nearest(self, vertex: int, eligible: Array) -> list[int]:
+    def nearest(self, query: Query, eligible: Array) -> list[int]:
+        """By distance, and by the angle between the two views that look most nearly the same way."""
         graph, config = self._graph, self._config
-        others = graph.kept_with(vertex)
-        distances, angles = graph.offsets(vertex, others)
-        near = (distances <= config.search_distance) & (np.degrees(angles) <= config.search_angle_deg)
-        near &= eligible[others]
-        order = np.argsort(np.hypot(distances, angles)[near], kind="stable")
-        return others[near][order[: config.nearest_keyframes]].tolist()
+        others = graph.kept_with(query.vertex)
+        distances = graph.offsets(query.vertex, others)[0]
+        near = (distances <= config.search_distance) & eligible[others]
+        axes = (
+            graph.poses[query.vertex, :3, :3]
+            @ np.array([own.camera.T_body_cam[:3, 2] for own in query.views]).T
+        )
+        ranked = []
+        for other, distance in zip(others[near].tolist(), distances[near].tolist(), strict=True):
+            cosines = self._axes[other] @ graph.poses[other, :3, :3].T @ axes
+            angle = math.acos(min(max(cosines.max(), -1), 1))
+            if angle <= math.radians(config.search_angle_deg) + _BETWEEN_VIEWS_RAD * (cosines.size > 1):
+                ranked.append((math.hypot(distance, angle), other))
+        return [other for _, other in sorted(ranked)[: config.nearest_keyframes]]
 
     def by_distance(self, query: Query, others: list[int], is_close: bool) -> list[Edge]:
         """`is_close` promises that the graph's poses have hardly drifted."""
         level = _CLOSE_START_LEVEL if is_close else None
-        edges = (
-            self._measure(other, query, self._graph.between(other, query.vertex), level) for other in others
-        )
+        edges = (self._by_overlap(other, query, level) for other in others)
         return list(filter(None, edges))
 
     def by_appearance(self, query: Query, eligible: Array) -> list[Edge]:
         """One loop for each place that looks and measures like the query. More than one is ambiguous."""
         graph = self._graph
-        votes = self._votes(query, eligible)
+        by_view = np.array([self._votes(own, eligible) for own in query.views])
+        votes = by_view.max(axis=0)
         likely = np.flatnonzero(votes >= max(_MIN_VOTES, votes.max() / 2))
         edges: list[Edge] = []
         for rank, other in enumerate(
@@ -122,7 +109,7 @@ class LoopSearch:
                 continue
             if any(graph.separation(other, edge.source) < 1 for edge in edges):
                 continue
-            if edge := self._recognise(other, query):
+            if edge := self._recognise(other, query.views[by_view[:, other].argmax()], len(by_view) > 1):
                 edges.append(edge)
         return edges
 
@@ -138,27 +125,47 @@ class LoopSearch:
         ]
         return np.max([np.zeros(len(eligible)), *votes], axis=0)
 
-    def _recognise(self, other: int, query: Query) -> Edge | None:
-        depth_m = self._graph.rows["depth_m"][query.vertex]
-        for view in self._store.views(other):
+    def _recognise(self, other: int, query: Query, is_one_of_several: bool) -> Edge | None:
+        depth_m, views = self._graph.rows["depth_m"][query.vertex], self._store.views(other)
+        limit_rad = _MAX_PLACE_ANGLE_RAD + _BETWEEN_VIEWS_RAD * (is_one_of_several or len(views) > 1)
+        for number, view in enumerate(views):
             rig = view.camera.stereo
             features = query.features(enlargement(query.rig, working_focal_px(rig)))
             prior = feature_pose(rig, view.features, query.rig, features)
             if (
                 prior is not None
                 and se3.distance_m(prior) <= _MAX_PLACE_DISTANCE * depth_m
-                and prior[2, 2] >= np.cos(_MAX_PLACE_ANGLE_RAD)
+                and prior[2, 2] >= np.cos(limit_rad)
+                and (edge := self._measure((other, number), view, query, prior, _FEATURE_START_LEVEL))
             ):
-                return self._measure(other, query, view.camera.T_body_cam @ prior, _FEATURE_START_LEVEL)
+                return edge
         return None
 
-    def _measure(self, other: int, query: Query, T_other_query: Pose, level: int | None) -> Edge | None:
-        """Align there and back with the view that looks most nearly the same way; the loop is the mean."""
-        views = self._store.views(other)
-        number = int(np.argmax([view.camera.T_body_cam[:3, 2] @ T_other_query[:3, 2] for view in views]))
-        T_other_cam = views[number].camera.T_body_cam
-        saved, own = self._pyramid(query.rig, (other, number), views[number]), query.pyramid
-        there = _aligned(saved, own, se3.between(T_other_cam, T_other_query), level)
+    def _by_overlap(self, other: int, query: Query, level: int | None) -> Edge | None:
+        """Through the views that share the most, if the graph's poses are right."""
+        T_other_query, views = self._graph.between(other, query.vertex), self._store.views(other)
+        depth_m, choices = float(self._graph.rows["depth_m"][query.vertex]), []
+        for own, (number, view) in product(query.views, enumerate(views)):
+            T_saved_own = se3.between(view.camera.T_body_cam, T_other_query @ own.camera.T_body_cam)
+            if T_saved_own[2, 2] > 0:
+                is_sure = self._mount_sigma_rad((other, number), own) < _SURE_MOUNT_RAD
+                shared_px = _shared_pixels(view.camera.stereo, own.rig, T_saved_own, depth_m)
+                choices.append((shared_px * (1 if is_sure else 0.3), number, own, T_saved_own))
+        for _, number, own, T_saved_own in sorted(choices, key=lambda choice: -choice[0])[:_VIEW_PAIRS_TRIED]:
+            if edge := self._measure((other, number), views[number], own, T_saved_own, level):
+                return edge
+        return None
+
+    def _mount_sigma_rad(self, key: tuple[int, int], query: Query) -> float:
+        saved = self._mount_sigmas_rad.get(key[0])
+        return math.hypot(saved[key[1]] if saved else 0.0, query.keyframe.mount_sigma_rad)
+
+    def _measure(
+        self, key: tuple[int, int], view: View, query: Query, T_saved_own: Pose, level: int | None
+    ) -> Edge | None:
+        """Align two views there and back; the loop is the mean. `key` is the saved one's vertex and number."""
+        other, saved, own = key[0], self._pyramid(query.camera, key, view), query.pyramid
+        there = _aligned(saved, own, T_saved_own, level)
         # From a coarse level again, so that it leaves a false minimum that the first may have found.
         back = there and _aligned(own, saved, se3.inverse(there.T_source_target), level)
         if not (there and back):
@@ -172,15 +179,32 @@ class LoopSearch:
         # Against rendered truth, the sum of both then overstates its error as much as the mapper's edges do.
         doubt = max(there.error, back.error, 1) * max(disagreement / _USUAL_DISAGREEMENT, 1)
         edge = forward.fused(backward).weighted(doubt**-2)
-        return replace(edge, T_source_target=T_other_cam @ edge.T_source_target)
+        mounts = view.camera.T_body_cam, query.camera.T_body_cam
+        if any(mount[:3, 3].any() for mount in mounts):  # a further pair's
+            sigmas = _MOUNT_SIGMAS[0], math.hypot(_MOUNT_SIGMAS[1], self._mount_sigma_rad(key, query))
+            covariance = np.linalg.inv(edge.information) + np.diag(np.repeat(sigmas, 3) ** 2)
+            edge = replace(edge, information=np.linalg.inv(covariance))
+        carry = se3.adjoint(T_own_body := se3.inverse(mounts[1]))
+        motion = mounts[0] @ edge.T_source_target @ T_own_body
+        return replace(edge, T_source_target=motion, information=carry.T @ edge.information @ carry)
 
-    def _pyramid(self, rig: StereoRig, key: tuple[int, int], view: View) -> Pyramid:
-        """The present `rig` lends its masks to a view of the same camera."""
-        own = view.camera.stereo
-        rig = rig if (rig.intrinsics, rig.shape) == (own.intrinsics, own.shape) else own
+    def _pyramid(self, present: Camera, key: tuple[int, int], view: View) -> Pyramid:
+        """The `present` camera lends its masks to a view that it took."""
+        rig, own = present.stereo, view.camera.stereo
+        is_same = (rig.intrinsics, rig.shape) == (own.intrinsics, own.shape)
+        rig = rig if is_same and present.T_body_cam[:3, 2] @ view.camera.T_body_cam[:3, 2] > 0.98 else own
         pyramid = self._pyramids.pop(key, None) or build_pyramid(rig, *view.unpack())
         self._pyramids = dict([*self._pyramids.items(), (key, pyramid)][-_CACHED_PYRAMIDS:])
         return pyramid
+
+
+def _shared_pixels(saved: StereoRig, own: StereoRig, T_saved_own: Pose, depth_m: float) -> float:
+    """How many of its pixels `own` shares with `saved`, in a scene that has one depth."""
+    grid = own.unproject(_GRID[0] * own.width, _GRID[1] * own.height, np.full(_GRID.shape[1], 1 / depth_m))
+    points = se3.transform(T_saved_own, grid)
+    pixels = saved.project(points[points[:, 2] > 0])
+    inside = ((pixels > 0) & (pixels < (saved.width, saved.height))).all(axis=1)
+    return np.count_nonzero(inside) / len(grid) * own.width * own.height
 
 
 def _aligned(source: Pyramid, target: Pyramid, T_source_target: Pose, level: int | None) -> Alignment | None:

@@ -51,7 +51,8 @@ VERTEX = np.dtype(
     ]
 )
 EDGE = np.dtype([("motion", "<f8", (4, 4)), ("information", "<f8", (6, 6)), ("loop", "?"), ("robust", "?")])
-# A view repeats its camera's record, so that no damage to one place costs every keyframe.
+# A view repeats its camera's record, so that no damage to one place costs every keyframe. Its mount is the
+# one that counts: a further pair's differs from keyframe to keyframe.
 _VIEW = np.dtype([("camera", "<i4"), ("views", "<i4"), ("listed", "?"), ("copy", "u1", CAMERA.itemsize)])
 
 
@@ -171,18 +172,21 @@ def read_views(database: sqlite3.Connection, vertex: int, cameras: Mapping[int, 
     views = []
     for number, row in enumerate(rows):
         record, *parts = (unseal(blob, vertex, number) for blob in row[2:])
-        camera, count, is_listed, _ = _single(record, _VIEW)
+        camera, count, is_listed, copy = _single(record, _VIEW)
         if camera not in cameras or count != len(rows):
             raise DamageError("a keyframe lacks a view or a camera")
-        views.append(make_view(cameras[camera], is_listed, *parts))
+        mounted = Camera(cameras[camera].stereo, _single(copy.tobytes(), CAMERA)[-1].copy())
+        views.append(make_view(mounted, is_listed, *parts))
     return views
 
 
 def write_camera(database: sqlite3.Connection, camera: Camera) -> int:
-    """The id of its row, which is added unless the table has it."""
-    data = camera_bytes(camera)
+    """The id of its row, which is added unless the table has it with any mount."""
+    data, lens_bytes = camera_bytes(camera), CAMERA.itemsize - camera.T_body_cam.nbytes
     query = "SELECT id FROM cameras WHERE substr(record, ?, ?) = ?"
-    if known := database.execute(query, (CRC_BYTES + DIGEST_BYTES + 1, len(data), data)).fetchone():
+    if known := database.execute(
+        query, (CRC_BYTES + DIGEST_BYTES + 1, lens_bytes, data[:lens_bytes])
+    ).fetchone():
         return known[0]
     (number,) = database.execute("SELECT coalesce(max(id) + 1, 0) FROM cameras").fetchone()
     database.execute("INSERT INTO cameras VALUES (?, ?)", (number, seal(data, number)))

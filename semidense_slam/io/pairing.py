@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 LEFT, RIGHT = 0, 1
+PAIR_PREFIXES = ("", "pair2/", "pair3/")  # of the topics of a rig's pairs
 DEFAULT_TOLERANCE_NS = 5_000_000  # KITTI's cameras are stamped up to 4 ms apart
 
 _Item = TypeVar("_Item")

@@ -15,7 +15,6 @@ from semidense_slam.evaluation.metrics import AbsoluteError, absolute_error
 from semidense_slam.evaluation.resampling import resample
 from semidense_slam.evaluation.summary import error_fields, error_lines
 from semidense_slam.findings import Finding
-from semidense_slam.geometry import se3
 from semidense_slam.geometry.calibration import Imu, StereoCalibration
 from semidense_slam.io import atomic
 from semidense_slam.io.calibration.refined import write_refined
@@ -35,7 +34,7 @@ class Results:
     slam: Slam
     cpu_seconds: float
     findings: Sequence[Finding] = ()
-    calibration: StereoCalibration | None = None  # before the run refined it
+    calibrations: Sequence[StereoCalibration] = ()  # of the pairs, before the run refined them
     stamps_ns: Array | None = None  # of all pairs, so that those which `slam` never saw get rows too
     shown_stamps_ns: Array | None = None  # in their place, where the input's did not increase
     truth: Trajectory | None = None
@@ -43,15 +42,24 @@ class Results:
     details: Mapping[str, Any] = field(default_factory=dict)  # further fields of the report
     last_frame: TrackedFrame | None = None
 
-    def refined_calibration(self) -> StereoCalibration | None:
-        calibration, frame, rig = self.calibration, self.last_frame, self.slam.rig
-        if not (calibration and frame):
-            return calibration
+    def refined_calibrations(self) -> list[StereoCalibration]:
+        frame, rig, calibrations = self.last_frame, self.slam.whole_rig, list(self.calibrations)
+        if not (calibrations and frame):
+            return calibrations
         if frame.gravity.any():
-            T_left_imu = se3.from_parts(rig.R_optical_rect, np.zeros(3)) @ frame.T_cam_imu
-            imu = replace(calibration.imu or Imu(T_left_imu), T_left_imu=T_left_imu)
-            calibration = replace(calibration, imu=replace(imu, time_offset_s=frame.imu_time_offset_s))
-        return refined(calibration, rig, frame.misalignment)
+            T_left_imu = rig.first.T_optical_rect @ frame.T_cam_imu
+            imu = replace(calibrations[0].imu or Imu(T_left_imu), T_left_imu=T_left_imu)
+            calibrations[0] = replace(
+                calibrations[0], imu=replace(imu, time_offset_s=frame.imu_time_offset_s)
+            )
+        for number, own in enumerate(calibrations):
+            if (state := frame.pair(number)) and number in rig.centres:
+                stereo = rig.centres[number].stereo
+                if number:
+                    T_first_left = rig.first.T_optical_rect @ state.T_body_cam @ stereo.T_optical_rect.T
+                    own = replace(own, T_body_left=None, T_first_left=T_first_left)
+                calibrations[number] = refined(own, stereo, state.misalignment)
+        return calibrations
 
     def rows(self, rectified: Trajectory) -> Trajectory:
         """The physical left camera's pose for every pair."""
@@ -71,8 +79,8 @@ def write_results(out: Path | str, results: Results) -> dict[str, Any]:
     write_tum(out / "odometry.tum", odometry)
     write_kitti(out / "trajectory.kitti", trajectory)
     write_g2o(out / "graph.g2o", graph.vertices(), graph.edges())
-    if calibration := results.refined_calibration():
-        write_refined(out / "refined_calibration.yaml", calibration)
+    if calibrations := results.refined_calibrations():
+        write_refined(out / "refined_calibration.yaml", calibrations[0], calibrations[1:])
     cloud = graph.point_cloud()
     cloud = replace(cloud, points=cloud.points @ results.slam.rig.R_optical_rect.T.astype(np.float32))
     write_cloud(out / "map.ply", cloud)
@@ -152,6 +160,7 @@ def _report(
     return {
         "frames": frames,
         "tracked_frames": int(tracked.sum()),
+        "pairs": len(results.slam.whole_rig.centres),
         "keyframes": results.slam.graph.keyframe_count,
         "loop_closures": results.slam.graph.loop_closures,
         "map_points": map_points,

@@ -14,7 +14,7 @@ from semidense_slam.errors import SlamError
 from semidense_slam.io import drawing
 from semidense_slam.io.atomic import ensure_writable
 from semidense_slam.pipeline import Slam
-from semidense_slam.values import Keyframe, StereoFrame, TrackedFrame
+from semidense_slam.values import Keyframe, RigFrame, TrackedFrame
 
 _MAX_POINTS = 500_000
 _MIN_REDRAW_PERIOD_S = 1.0
@@ -49,9 +49,11 @@ class Viewer:
         self._first_ns: int | None = None
         self._redraw_at = 0.0
 
-    def on_frame(self, slam: Slam, pair: StereoFrame, frame: TrackedFrame) -> None:
+    def on_frame(self, slam: Slam, images: RigFrame, frame: TrackedFrame) -> None:
         self._set_time(frame.stamp_ns)
-        lines = drawing.frustum_lines(slam.rig, (self._T_map_reckoned @ frame.T_reckoned_cam)[None])
+        lines = drawing.frustum_lines(
+            slam.whole_rig.views, (self._T_map_reckoned @ frame.T_reckoned_cam)[None]
+        )
         self._stream.log("map/camera", self._rerun.LineStrips3D(lines, colors=_bytes(drawing.FRAME_COLOUR)))
 
     def on_keyframe(self, slam: Slam, keyframe: Keyframe) -> None:
@@ -93,7 +95,9 @@ class Viewer:
             graph.edges(),
         )
         positions = trajectory.poses[:, :3, 3]
-        frusta = drawing.frustum_lines(slam.rig, np.array(list(vertices.values())).reshape(-1, 4, 4))
+        frusta = drawing.frustum_lines(
+            slam.whole_rig.views, np.array(list(vertices.values())).reshape(-1, 4, 4)
+        )
         ends = np.array([vertices[end][:3, 3] for edge in edges for end in (edge.source, edge.target)])
         errors = drawing.error_colours(np.array([edge.error for edge in edges]))
         parts = {

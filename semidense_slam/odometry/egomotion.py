@@ -53,6 +53,19 @@ class Prediction(NamedTuple):
     T_last_cam: Pose
     is_plausible: Callable[[Pose, Array], bool] | None = None  # if not, another motion may be the world's
     is_refuted: Callable[[Pose, Array], bool] | None = None  # even if there is no other
+    knows_turn: bool = False  # better than a far scene shows it
+
+    def seen_through(
+        self, convert: Callable[[Pose, Array], tuple[Pose, Array]], T_last_cam: Pose
+    ) -> "Prediction":
+        """For other motions, which `convert` turns into those that it tests."""
+
+        def converted(test: Callable[[Pose, Array], bool] | None) -> Callable[[Pose, Array], bool] | None:
+            return test and (lambda T, covariance: test(*convert(T, covariance)))
+
+        return Prediction(
+            T_last_cam, converted(self.is_plausible), converted(self.is_refuted), self.knows_turn
+        )
 
     def admits(self, motion: Motion) -> bool:
         return not self.is_plausible or self.is_plausible(se3.inverse(motion.T_new_old), motion.covariance)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from semidense_slam.arrays import Array
+from semidense_slam.kernels import kernel
 
 
 class NormalEquations(NamedTuple):
@@ -19,6 +20,10 @@ class NormalEquations(NamedTuple):
         """Add equations over some of the unknowns, in place."""
         self.H[unknowns[:, None], unknowns] += H
         self.g[unknowns] += g
+
+    def add_through(self, other: "NormalEquations", J: Array, unknowns: Array) -> None:
+        """Add equations whose unknowns come in blocks: block k moves by J[k] @ step[unknowns[k]]."""
+        _add_through(self.H, self.g, other.H, other.g, J, unknowns)
 
     def extended(self, count: int, at: int | None = None) -> "NormalEquations":
         """A copy with `count` further unknowns, of which nothing is known, from `at` or at the end."""
@@ -50,3 +55,28 @@ class NormalEquations(NamedTuple):
         gain = np.linalg.solve(H[np.ix_(unknowns, unknowns)] + np.diag(1 / variances), H[unknowns]).T
         rest = H - gain @ H[unknowns]
         return NormalEquations((rest + rest.T) / 2, g - gain @ g[unknowns])
+
+
+@kernel
+def _add_through(H: Array, g: Array, H_blocks: Array, g_blocks: Array, J: Array, unknowns: Array) -> None:
+    """H += Jᵀ·H_blocks·J and g += Jᵀ·g_blocks, for a J that is mostly zeros."""
+    blocks, rows, columns = J.shape
+    JT_H, H_J = np.zeros((len(g), len(g_blocks))), np.empty((len(g_blocks), len(g)))
+    for block in range(blocks):
+        for k in range(rows):
+            for column in range(columns):
+                factor, row, unknown = J[block, k, column], block * rows + k, unknowns[block, column]
+                if factor != 0:
+                    g[unknown] += factor * g_blocks[row]
+                    for other in range(len(g_blocks)):
+                        JT_H[unknown, other] += factor * H_blocks[row, other]
+    for row in range(len(g_blocks)):
+        for unknown in range(len(g)):
+            H_J[row, unknown] = JT_H[unknown, row]
+    for block in range(blocks):
+        for k in range(rows):
+            for column in range(columns):
+                factor, row, unknown = J[block, k, column], block * rows + k, unknowns[block, column]
+                if factor != 0:
+                    for other in range(len(g)):
+                        H[unknown, other] += factor * H_J[row, other]

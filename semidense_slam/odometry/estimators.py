@@ -47,8 +47,14 @@ class Estimator(Protocol):
     def restart(self, frame: FeatureFrame) -> bool:
         """Forget the past and make this frame the keyframe, if it shows enough for that."""
 
-    def follow(self, frame: FeatureFrame, last: Step, prediction: Prediction) -> Step | None:
+    def follow(self, frame: FeatureFrame, last: Step, prediction: Prediction, is_alone: bool) -> Step | None:
         """Measure the next frame, given the last one that was measured and a guess at the motion since."""
+
+    def follow_tracks(self, frame: FeatureFrame, last: Step, prediction: Prediction) -> Step | None:
+        """The same without detecting features, where that leaves no doubt. A failure changes nothing."""
+
+    def points(self) -> Array:
+        """Rows of u, v and disparity in the last frame."""
 
     def make_keyframe(self, T_key_cam: Pose) -> tuple[Array, Array]:
         """Promote the last frame. Gives its tracks, and rows of u, v and disparity to measure flow by."""
@@ -72,12 +78,18 @@ class DirectEstimator:
         self._last, self._keyframe = frame.images, keyframe
         return True
 
-    def follow(self, frame: FeatureFrame, last: Step, prediction: Prediction) -> Step | None:
+    def follow(self, frame: FeatureFrame, last: Step, prediction: Prediction, is_alone: bool) -> Step | None:
         target = build_pyramid(self._matcher.rig, frame.images.left, self._no_depth)
         result = align(self._keyframe, target, last.T_key_cam @ prediction.T_last_cam)
         if step := _direct_step(result, self._keyframe, self._matcher.rig):
             self._last = frame.images
         return step
+
+    def follow_tracks(self, frame: FeatureFrame, last: Step, prediction: Prediction) -> Step | None:
+        return None
+
+    def points(self) -> Array:
+        return self._matcher.extract(self._last).points
 
     def make_keyframe(self, T_key_cam: Pose) -> tuple[Array, Array]:
         self._keyframe, rig = self._pyramids.with_depth(self._last), self._matcher.rig
@@ -104,7 +116,7 @@ class FeatureEstimator:
 
     def recalibrate(self, old: Correction, new: Correction) -> None:
         self._tracks.recalibrate(old, new)
-        self._last = replace(self._last, correction=new)
+        self._last = self._last.recalibrated(new)
 
     def restart(self, frame: FeatureFrame) -> bool:
         if len(frame.pairs) < self._config.min_inliers:
@@ -113,9 +125,9 @@ class FeatureEstimator:
         self._tracks.clear()
         return True
 
-    def follow(self, frame: FeatureFrame, last: Step, prediction: Prediction) -> Step | None:
+    def follow(self, frame: FeatureFrame, last: Step, prediction: Prediction, is_alone: bool) -> Step | None:
         step = self._step(self._frame_to_frame.measure(self._last, frame, prediction))
-        if step is None or step.inliers < 2 * self._config.min_inliers:
+        if is_alone and (step is None or step.inliers < 2 * self._config.min_inliers):
             direct = self._by_images(frame.images, step.T_key_cam if step else prediction.T_last_cam)
             step = direct if direct and (step is None or _refines(direct, step)) else step
         if step is None or (prediction.is_refuted and prediction.is_refuted(step.T_key_cam, step.covariance)):
@@ -127,6 +139,12 @@ class FeatureEstimator:
             return self._by_tracks(frame.images, step, last, prediction)
         self._frame_to_frame.confirm(None)
         return step
+
+    def follow_tracks(self, frame: FeatureFrame, last: Step, prediction: Prediction) -> Step | None:
+        return None
+
+    def points(self) -> Array:
+        return self._last.points
 
     def make_keyframe(self, T_key_cam: Pose) -> tuple[Array, Array]:
         tracks = _NO_TRACKS

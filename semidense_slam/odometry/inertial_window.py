@@ -38,11 +38,11 @@ class _Factor:
 
 
 class InertialWindow:
-    def __init__(self, first: Keystate, T_world_body: Pose, block: int) -> None:
-        """`block` is the number of a keyframe's other unknowns, of which the pose's come first."""
+    def __init__(self, first: Keystate, T_world_body: Pose, block: int, shared: int) -> None:
+        """The cameras have `block` unknowns in each keyframe, the pose's first, and `shared` after those."""
         start = first.estimate.turned(T_world_body[:3, :3])
         self._model, self._noise, self._least_noise = start.model, start.noise, first.least_noise
-        self._block = block
+        self._block, self._shared = block, shared
         self._velocities: list[Array] = []
         self._factors: list[_Factor | None] = []  # that start at each keyframe but the newest
         self._factors_ever = 0
@@ -119,7 +119,7 @@ class InertialWindow:
     @property
     def _first(self) -> int:
         """The index of its first unknown."""
-        return len(self._velocities) * self._block
+        return len(self._velocities) * self._block + self._shared
 
     def _unknowns(self, index: int) -> Array:
         return _factor_unknowns(index, self._block, self._first)

@@ -1,13 +1,13 @@
 """Stereo matching, bucketing and circular matching of features."""
 
+import copy
 import math
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from semidense_slam.arrays import Array, Pose
+from semidense_slam.arrays import Array, Image, Pose
 from semidense_slam.geometry.misalignment import (
     SIZE,
     Correction,
@@ -48,14 +48,47 @@ class Quality(NamedTuple):
     aligned: int  # and right on it
 
 
-@dataclass(frozen=True, eq=False)
 class FeatureFrame:
-    images: StereoFrame
-    left: Features
-    right: Features
-    pairs: Array  # (n, 2) indices of the bucketed stereo matches, into left and right
-    correction: Correction
-    quality: Quality
+    """A pair's features and stereo matches, each found when it is first needed. Most frames need none."""
+
+    def __init__(
+        self,
+        matcher: "Matcher",
+        images: StereoFrame,
+        correction: Correction,
+        reach_px: float,
+        slack_px: float,
+    ) -> None:
+        self.images, self.correction = images, correction
+        self._matcher, self._limits = matcher, (matcher.bucket_px, reach_px, float(slack_px))
+
+    @cached_property
+    def left(self) -> Features:
+        return self._matcher.detect(self.images.left, 0)
+
+    @cached_property
+    def right(self) -> Features:
+        return self._matcher.detect(self.images.right, 1)
+
+    @cached_property
+    def _matched(self) -> tuple[Array, tuple]:
+        height, width = self.images.left.shape
+        return _bucketed_pairs(self.left, self.right, self.correction, width, height, *self._limits)
+
+    @property
+    def pairs(self) -> Array:
+        """(n, 2) indices of the bucketed stereo matches, into left and right."""
+        return self._matched[0]
+
+    @property
+    def quality(self) -> Quality:
+        return Quality(*self._matched[1])
+
+    def recalibrated(self, correction: Correction) -> "FeatureFrame":
+        other = copy.copy(self)
+        other.correction = correction
+        vars(other).pop("points", None)
+        return other
 
     @property
     def pixels(self) -> Array:
@@ -99,9 +132,10 @@ class Matcher:
         )
 
     def extract(self, frame: StereoFrame) -> FeatureFrame:
-        left = detect(frame.left, self.valid[0], self._config.min_response)
-        right = detect(frame.right, self.valid[1], self._config.min_response)
-        return self.pair(frame, left, right)
+        return FeatureFrame(self, frame, self.correction, self.reach_px, 0.0)
+
+    def detect(self, image: Image, side: int) -> Features:
+        return detect(image, self.valid[side], self._config.min_response)
 
     def pair(
         self,
@@ -113,10 +147,9 @@ class Matcher:
         slack_px: float = 0.0,
     ) -> FeatureFrame:
         """Match left with right, at most `slack_px` further off the corrected rows than noise explains."""
-        correction = correction or self.correction
-        limits = self.rig.width, self.rig.height, self.bucket_px, reach_px or self.reach_px, float(slack_px)
-        pairs, quality = _bucketed_pairs(left, right, correction, *limits)
-        return FeatureFrame(frame, left, right, pairs, correction, Quality(*quality))
+        paired = FeatureFrame(self, frame, correction or self.correction, reach_px or self.reach_px, slack_px)
+        paired.left, paired.right = left, right
+        return paired
 
     def match(
         self, old: FeatureFrame, new: FeatureFrame, T_new_old: Pose, radius_px: float, stride: int = 1

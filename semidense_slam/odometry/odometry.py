@@ -2,33 +2,35 @@
 
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from semidense_slam.arrays import Pose
+from semidense_slam.arrays import Array, Pose
 from semidense_slam.config import Config
 from semidense_slam.errors import SlamError
 from semidense_slam.geometry import se3
 from semidense_slam.geometry.calibration import Imu
-from semidense_slam.geometry.rig import Rig, StereoRig
+from semidense_slam.geometry.rig import Rig, StereoRig, ViewId
 from semidense_slam.inertial.extrapolation import Departure
 from semidense_slam.inertial.navigator import Keystate, Navigator
 from semidense_slam.odometry.inertial_tracker import InertialTracker
+from semidense_slam.odometry.kinematics import Shot
 from semidense_slam.odometry.live_pose import LivePose
 from semidense_slam.odometry.tracker import Tracker
+from semidense_slam.odometry.view_tracker import ViewTracker
 from semidense_slam.odometry.window import Estimate, Window
-from semidense_slam.values import Constraint, KeyframeCandidate, StereoFrame, TrackedFrame
+from semidense_slam.values import Constraint, KeyframeCandidate, RigFrame, StereoFrame, TrackedFrame
 
 # Starts a job, after those before it, and gives the function that waits for its result.
 Schedule = Callable[[Callable[[], Any]], Callable[[], Any]]
 PendingCandidate = Callable[[], KeyframeCandidate]
 
-# The window's result counts from the first frame whose stamp is this much later. It is ready long before, so
-# no frame waits for it, and the same input gives the same poses on any machine.
+# The window's result counts from the first frame whose stamp is this much later, for each pair. It is ready
+# before, so no frame waits for it, and the same input gives the same poses on any machine.
 _DELAY_NS = 60_000_000
 
 
@@ -37,47 +39,65 @@ def at_once(job: Callable[[], Any]) -> Callable[[], Any]:
     return lambda: result
 
 
-class _Refinement(NamedTuple):
+class _Keyframe(NamedTuple):
+    """What the window takes."""
+
+    rig: Rig
     candidate: KeyframeCandidate  # as the tracker gave it
-    realignments: int  # of the tracker, at that time
+    T_odom_cam: Pose
+    shots: Mapping[int, Shot]
+    keystate: Keystate | None
+    is_bridged: bool
+
+    def tracks(self, rig: Rig) -> list[Array]:
+        seen = {own.view: own.tracks for own in self.candidate.views}
+        return [seen.get(view.id, self.candidate.tracks[:0]) for view in rig.views]
+
+
+class _Refinement(NamedTuple):
+    keyframe: _Keyframe
+    realignments: Mapping[ViewTracker, int]  # of each of the rig's views, at that time
     estimate: Callable[[], Estimate]
 
 
 class Odometry:
-    def __init__(self, rig: StereoRig, config: Config, imu: Imu | None = None) -> None:
-        self._navigator = _navigator(rig, imu) if imu and config.odometry.use_imu else None
+    def __init__(self, rig: Rig | StereoRig, config: Config, imu: Imu | None = None) -> None:
+        self._rig = rig = Rig.of(rig)
+        self._config = config
+        self._navigator = _navigator(rig.first, imu) if imu and config.odometry.use_imu else None
         self._tracker = (
             InertialTracker(rig, config, self._navigator) if self._navigator else Tracker(rig, config)
         )
-        self._live = LivePose(rig, config)
+        self._live = LivePose(rig.first, config)
         self._keyframe_ns: int | None = None
         self._frame: TrackedFrame | None = None
-        refines = config.mode in ("slam", "odometry") and config.odometry.patch_tracks
-        self._rig = Rig.of(rig)
-        self._window = Window(self._rig, config, config.mapping.window_keyframes if refines else 0)
         self._under_way: deque[_Refinement] = deque()
-        self._previous: KeyframeCandidate | None = None  # the window's newest; only its jobs touch these two
+        # Only the window's jobs touch these two.
+        self._window = self._new_window(rig)
+        self._newest: _Keyframe | None = None
         self.tracking_ms = 0.0  # of the last frame, without the window
 
-    @property
-    def masked_rig(self) -> StereoRig:
-        return self._tracker.front.matcher.rig
+    def masked_rig(self, pair: int = 0) -> StereoRig:
+        return self._tracker.views[ViewId(pair)].front.matcher.rig
 
-    def set_rig(self, rig: StereoRig) -> None:
-        self._tracker.front.set_rig(rig)
-        self._rig = Rig.of(rig)
+    def set_rig(self, rig: Rig) -> None:
+        self._tracker.set_rig(rig)
+        self._rig = rig
 
     def track(
-        self, pair: StereoFrame, schedule: Schedule = at_once
+        self, images: RigFrame | StereoFrame, schedule: Schedule = at_once
     ) -> tuple[TrackedFrame, PendingCandidate | None]:
         due = []
-        while self._under_way and pair.stamp_ns - self._under_way[0].candidate.stamp_ns >= _DELAY_NS:
+        while (
+            self._under_way
+            and images.stamp_ns - self._under_way[0].keyframe.candidate.stamp_ns >= self._delay_ns
+        ):
             refinement = self._under_way.popleft()
             due.append((refinement, refinement.estimate()))
         started = time.perf_counter()
         for refinement, estimate in due:
             self._take_in(refinement, estimate)
-        reckoned, candidate = self._tracker.track(pair)
+        reckoned, candidate = self._tracker.track(images)
         if self._navigator:
             reckoned = self._with_imu(self._navigator, reckoned, bool(due))
         self._frame = frame = self._live.follow(reckoned, self._tracker.disparity_px)
@@ -90,12 +110,18 @@ class Odometry:
                 self._keyframe_ns, candidate.stamp_ns, candidate.T_reckoned_cam
             )
         self._keyframe_ns = candidate.stamp_ns
-        pending = schedule(
-            partial(self._refine, self._rig, candidate, frame.T_odom_cam, keystate, is_bridged)
+        keyframe = _Keyframe(
+            self._rig, candidate, frame.T_odom_cam, self._tracker.shots, keystate, is_bridged
         )
-        self._under_way.append(_Refinement(candidate, self._tracker.front.realignments, pending))
+        pending = schedule(partial(self._refine, keyframe))
+        realignments = {view: view.front.realignments for view in self._tracker.views.values()}
+        self._under_way.append(_Refinement(keyframe, realignments, pending))
         is_level = self._navigator is not None and self._navigator.watch.is_confirmed
-        return frame, lambda: _refined(candidate, pending(), is_level)
+        return frame, lambda: _refined(keyframe, pending(), is_level)
+
+    @property
+    def _delay_ns(self) -> int:
+        return _DELAY_NS * len(self._rig.centres)
 
     def add_imu(self, stamp_ns: int, readings: Sequence[float]) -> None:
         if self._navigator:
@@ -104,7 +130,7 @@ class Odometry:
     def set_imu(self, imu: Imu) -> None:
         """In place of the one given at the start, before the first sample."""
         if isinstance(self._tracker, InertialTracker):
-            self._navigator = self._tracker.navigator = _navigator(self._rig.views[0].stereo, imu)
+            self._navigator = self._tracker.navigator = _navigator(self._rig.first, imu)
 
     def departure(self) -> Departure | None:
         """The newest frame's state in `odom`, while the IMU knows the motion."""
@@ -126,50 +152,66 @@ class Odometry:
         T_cam_imu, time_offset_s = navigator.calibration()
         return replace(reckoned, T_cam_imu=T_cam_imu, imu_time_offset_s=time_offset_s)
 
-    def _refine(
-        self,
-        rig: Rig,
-        candidate: KeyframeCandidate,
-        T_odom_cam: Pose,
-        keystate: Keystate | None,
-        is_bridged: bool,
-    ) -> Estimate:
-        previous, self._previous = self._previous, candidate
+    def _new_window(self, rig: Rig) -> Window:
+        config = self._config
+        refines = config.mode in ("slam", "odometry") and config.odometry.patch_tracks
+        return Window(rig, config, config.mapping.window_keyframes if refines else 0)
+
+    def _refine(self, keyframe: _Keyframe) -> Estimate:
+        rig, candidate, T_odom_cam, shots, keystate, is_bridged = keyframe
+        previous = self._newest
+        if [view.id for view in rig.views] != [view.id for view in self._window.rig.views]:
+            self._window = self._new_window(rig)  # which goes on from the old one's last keyframe
+            if previous:
+                start = previous.candidate.stamp_ns, previous.tracks(rig), previous.T_odom_cam
+                self._window.restart(*start, previous.keystate, previous.shots)
         self._window.set_rig(rig)
-        if previous is None or previous.segment != candidate.segment:
-            return self._window.restart(candidate.stamp_ns, [candidate.tracks], T_odom_cam, keystate)
-        T_previous_cam = se3.between(previous.T_reckoned_cam, candidate.T_reckoned_cam)
-        information = np.linalg.inv(candidate.covariance + 1e-12 * np.eye(6))
-        motion = Constraint(previous.stamp_ns, candidate.stamp_ns, T_previous_cam, information)
-        return self._window.add(motion, [candidate.tracks], keystate, is_bridged)
+        if previous is None or previous.candidate.segment != candidate.segment:
+            estimate = self._window.restart(
+                candidate.stamp_ns, keyframe.tracks(rig), T_odom_cam, keystate, shots
+            )
+        else:
+            T_previous_cam = se3.between(previous.candidate.T_reckoned_cam, candidate.T_reckoned_cam)
+            information = np.linalg.inv(candidate.covariance + 1e-12 * np.eye(6))
+            motion = Constraint(previous.candidate.stamp_ns, candidate.stamp_ns, T_previous_cam, information)
+            estimate = self._window.add(motion, keyframe.tracks(rig), keystate, is_bridged, shots)
+        self._newest = keyframe._replace(T_odom_cam=estimate.T_world_body)
+        return estimate
 
     def _take_in(self, refinement: _Refinement, estimate: Estimate) -> None:
-        if refinement.realignments == self._tracker.front.realignments:  # else the rig has turned since
-            self._tracker.recalibrate(estimate.misalignments[0])
-        T_world_reckoned = estimate.T_world_body @ se3.inverse(refinement.candidate.T_reckoned_cam)
-        self._live.aim(refinement.candidate.segment, T_world_reckoned, estimate.disparity_variances[0])
+        candidate = refinement.keyframe.candidate
+        for index, (view, realignments) in enumerate(refinement.realignments.items()):
+            if realignments == view.front.realignments:  # else the rig has turned since
+                view.recalibrate(estimate.misalignments[index])
+            if index:
+                view.set_mount(estimate.mounts[index], estimate.mount_sigmas_rad[index])
+        T_world_reckoned = estimate.T_world_body @ se3.inverse(candidate.T_reckoned_cam)
+        self._live.aim(candidate.segment, T_world_reckoned, estimate.disparity_variances.min())
         if self._navigator and estimate.imu:
-            self._navigator.adopt(
-                estimate.imu.turned(T_world_reckoned[:3, :3].T), refinement.candidate.stamp_ns
-            )
+            self._navigator.adopt(estimate.imu.turned(T_world_reckoned[:3, :3].T), candidate.stamp_ns)
 
 
 def _navigator(rig: StereoRig, imu: Imu) -> Navigator:
     T_left_imu = np.asarray(imu.T_left_imu, float)
-    is_pose = T_left_imu.shape == (4, 4) and np.isfinite(T_left_imu).all()
-    if not (is_pose and np.allclose(se3.normalized(T_left_imu), T_left_imu, atol=0.01)):
+    if not se3.is_rigid(T_left_imu):
         raise SlamError("The IMU's T_left_imu is no rigid motion. Give a right-handed 4 × 4 pose, in metres.")
-    return Navigator(imu, se3.from_parts(rig.R_optical_rect.T, np.zeros(3)) @ T_left_imu)
+    return Navigator(imu, rig.T_optical_rect.T @ T_left_imu)
 
 
-def _refined(candidate: KeyframeCandidate, estimate: Estimate, is_level: bool) -> KeyframeCandidate:
+def _refined(keyframe: _Keyframe, estimate: Estimate, is_level: bool) -> KeyframeCandidate:
     """The map takes gravity only from an IMU that `is_level`: at rest a wrong mount does not show."""
+    rows = {view.id: index for index, view in enumerate(keyframe.rig.views)}
+    first, *further = (
+        replace(
+            own,
+            misalignment=estimate.misalignments[rows[own.view]],
+            T_body_cam=estimate.T_body_cams[rows[own.view]],
+            mount_sigma_rad=float(estimate.mount_sigmas_rad[rows[own.view]]),
+            variance_inflation=estimate.variance_inflation,
+        )
+        for own in keyframe.candidate.views
+    )
     if is_level and estimate.imu:
         gravity = estimate.imu.down @ estimate.T_world_body[:3, :3]
-        candidate = replace(candidate, gravity=gravity, gravity_sigma_rad=estimate.imu.tilt_sigma_rad)
-    return replace(
-        candidate,
-        constraints=estimate.constraints,
-        misalignment=estimate.misalignments[0],
-        variance_inflation=estimate.variance_inflation,
-    )
+        first = replace(first, gravity=gravity, gravity_sigma_rad=estimate.imu.tilt_sigma_rad)
+    return replace(first, constraints=estimate.constraints, further_views=tuple(further))

@@ -22,6 +22,7 @@ _SOUND_YAW_PX = 0.15  # of a rig that was not knocked
 _SLOPE_PER_BIAS = 6.0  # the slope is a difference in focal length, of about 0.2 %
 _TANGENTIAL_PX = 20.0
 _ROW_BIAS_PX = (0.05, 0.3)
+_RIM_PX = 0.3
 _RIGID_DRIFT_PX = 0.04  # in a second
 _LENS_DRIFT_PX = 0.002  # in a keyframe
 _TANGENTIAL_SCATTER_PX = 0.03  # a unit of design effect: real lenses look different in each scene
@@ -60,6 +61,11 @@ class SelfCalibration:
         return self._information(
             [*[_KNOCK_PX] * 3, bias, _SLOPE_PER_BIAS * bias, _TANGENTIAL_PX, *_ROW_BIAS_PX]
         )
+
+    def periphery_information(self) -> Array:
+        """Of what a view of the periphery adds to its pair's turn: lenses are less exact at their rims."""
+        bias = self._config.disparity_bias_sigma_px
+        return self._information([*[_RIM_PX] * 3, bias, _SLOPE_PER_BIAS * bias, _RIM_PX, *_ROW_BIAS_PX])
 
     def observe_rows(self, stamp_ns: int, tracks: Array, misalignment: Array) -> NormalEquations:
         """The equations of a keyframe's vertical disparities, linearised at `misalignment`."""

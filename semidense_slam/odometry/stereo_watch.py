@@ -6,6 +6,7 @@ images are tried, and one that does clearly better names the cause.
 
 import math
 from collections import deque
+from itertools import islice
 
 import cv2
 import numpy as np
@@ -20,6 +21,7 @@ _NONE = Condition(0)
 _MAX_LAG_FRAMES = 3
 _SUSPICIOUS_SHARE = 0.8  # of the usual matches
 _ROUTINE_FRAMES = 16  # between looks for a lag that has crept in
+_UNRIVALLED_SHARE = 0.7  # of the matches on their row, which no other pairing would clearly beat
 _CLEARLY_MORE = 1.25, 12  # as a factor, and in matches
 _LAG_MEMORY_NS = 2 * 10**9  # for which a lag is presumed while the images cannot tell
 _BLIND_CONTRAST = 0.2  # of the other side's
@@ -36,10 +38,10 @@ class StereoWatch:
         self.matcher = matcher
         self.realignments = 0  # how often it has changed the matcher's misalignment
         self._self_calibrates, self._is_on = config.self_calibrates, config.odometry.watch_stereo
-        self._history: deque[FeatureFrame] = deque(maxlen=_MAX_LAG_FRAMES)  # newest first
+        self._history: deque[FeatureFrame] = deque(maxlen=_MAX_LAG_FRAMES + 1)  # the present frame first
         self._misalignments = deque([matcher.misalignment], maxlen=_MAX_LAG_FRAMES + 2)  # of sound frames
         self._usual_aligned, self._usual_share, self._usual_textured = math.inf, 0.0, 0.0
-        self._frames = 0
+        self._frames = self._routine_frame = 0
         self._lag_seen_ns: int | None = None
         self._lagging_frames, self._is_lagging = 0, False
 
@@ -48,16 +50,25 @@ class StereoWatch:
         """At its onset, any fault of one camera looks like a lag. Such frames are held back unnamed."""
         return self._is_on and self._lag_seen_ns is not None
 
-    def inspect(self, features: FeatureFrame) -> tuple[FeatureFrame, Condition]:
-        """The frame, paired anew if the cameras have turned or the scene has come near, and its fault."""
-        self._frames += 1
-        fault = _NONE
-        has_fallen = features.quality.aligned < _SUSPICIOUS_SHARE * self._usual_aligned
-        if has_fallen:
+    @property
+    def is_wary(self) -> bool:
+        """Whether every frame needs a look: a lag may be there from the start."""
+        return self._frames <= _MAX_LAG_FRAMES + 1 or self.suspects_lag
+
+    def inspect(self, features: FeatureFrame, is_pair: bool) -> tuple[FeatureFrame, Condition]:
+        """The newest frame, paired anew if the cameras have turned or the scene has come near, and its fault.
+
+        One that `is_pair` by other evidence can only have a lag that has crept in.
+        """
+        fault, (_, alike, aligned) = _NONE, features.quality
+        has_fallen = aligned < _SUSPICIOUS_SHARE * self._usual_aligned
+        if has_fallen and not is_pair:
             features, fault = self._diagnose(features)
-        elif self._frames % _ROUTINE_FRAMES == 0 or self._frames <= _MAX_LAG_FRAMES + 1 or self.suspects_lag:
-            fault = self._lag(features)
-        self.remember(features)
+        elif self.is_wary or self._frames >= self._routine_frame:
+            self._routine_frame = self._frames + _ROUTINE_FRAMES
+            if self.is_wary or aligned < _UNRIVALLED_SHARE * alike:
+                fault = self._lag(features)
+        self._history[0] = features
         fault = fault if self._is_on else _NONE
         if not (fault or self.suspects_lag):
             aligned, alike = features.quality.aligned, max(features.quality.alike, 1)
@@ -68,6 +79,7 @@ class StereoWatch:
         return features, fault
 
     def remember(self, features: FeatureFrame) -> None:
+        self._frames += 1
         self._history.appendleft(features)
 
     def _diagnose(self, features: FeatureFrame) -> tuple[FeatureFrame, Condition]:
@@ -96,14 +108,14 @@ class StereoWatch:
 
     def _lag(self, features: FeatureFrame) -> Condition:
         """Whether one image fits the other side's of an earlier frame better than its own partner."""
-        if not (self._history and self._is_on):
+        if len(self._history) < 2 or not self._is_on:
             return _NONE
         # A lag during a turn looks like a turned camera, so judge by the calibration from before.
         matcher, trusted, stamp_ns = self.matcher, self._misalignments[0], features.images.stamp_ns
         correction = matcher.correction_for(trusted)
         pairings = (
             (lag, matcher.pair(features.images, left, right, correction=correction))
-            for lag, earlier in enumerate(self._history, 1)
+            for lag, earlier in islice(enumerate(self._history), 1, None)
             for left, right in ((earlier.left, features.right), (features.left, earlier.right))
         )
         lag, best = max(pairings, key=lambda pairing: pairing[1].quality.aligned)

@@ -1,184 +1,241 @@
 """Dead reckoning: a pose for every frame, the choice of keyframes, and recovery when tracking fails."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from semidense_slam.arrays import Array, Pose
 from semidense_slam.config import Config
 from semidense_slam.geometry import se3
-from semidense_slam.geometry.rig import Intrinsics, StereoRig
-from semidense_slam.kernels import kernel
-from semidense_slam.kernels.linalg import warp
-from semidense_slam.odometry.egomotion import Prediction, upper_quartile
-from semidense_slam.odometry.estimators import AT_KEYFRAME, DirectEstimator, Estimator, FeatureEstimator, Step
-from semidense_slam.odometry.front_end import FrontEnd
-from semidense_slam.odometry.matching import FeatureFrame
-from semidense_slam.values import KeyframeCandidate, StereoFrame, TrackedFrame
+from semidense_slam.geometry.rig import Rig, StereoRig, View, ViewId
+from semidense_slam.odometry.consensus import PERIPHERY_WEIGHT, Consensus, Fused
+from semidense_slam.odometry.egomotion import Prediction
+from semidense_slam.odometry.kinematics import Kinematics, Shot
+from semidense_slam.odometry.pair_states import PairStates
+from semidense_slam.odometry.view_tracker import Measurement, ViewTracker
+from semidense_slam.values import KeyframeCandidate, RigFrame, StereoFrame, TrackedFrame
 
 _LOST_COVARIANCE = 1e4 * np.eye(6)
 _FIRST_COVARIANCE = 1e-12 * np.eye(6)
-_PATIENCE_S = 0.35  # for which the last good frame stays the reference
+_PATIENCE_NS = 350_000_000  # for which the last good frame stays the reference
+_HANDOVER_NS = 120_000_000  # for which the pose is carried on, until another pair has two frames
 _ACCELERATION = 0.8  # m/s² and rad/s²: what a vehicle may have done unseen
 _COASTING_S = 3.0  # time constant with which a lost camera is assumed to slow down
 
 
 class Tracker:
-    _images: StereoFrame  # of the last frame that was measured
-
-    def __init__(self, rig: StereoRig, config: Config) -> None:
-        rig.require_size(64)
-        self._flow_limit_px = config.odometry.keyframe_flow_px
+    def __init__(self, rig: Rig | StereoRig, config: Config) -> None:
+        self._config = config
         self._period_ns = round(config.odometry.keyframe_period_s * 1e9) or math.inf
-        self._keyframe_ns = 0
-        self.front = FrontEnd(rig, config)
-        kind = DirectEstimator if config.mode == "direct" else FeatureEstimator
-        self._estimator: Estimator = kind(self.front.matcher, config)
+        self._kinematics = Kinematics()
+        self._consensus = Consensus(self._kinematics)
+        self.views: dict[ViewId, ViewTracker] = {}
+        self._pairs = PairStates(self.views, self._consensus)
+        self.set_rig(Rig.of(rig))
         self._frame: TrackedFrame | None = None  # the last one given out
-        self._step: Step | None = None  # of the last frame that the estimator holds
-        self._step_ns = 0
-        self._measured: Step | None = None  # the same, even once it has become the keyframe
-        self._T_reckoned_key = np.eye(4)
-        self._flow_points = np.zeros((0, 3))
-        self._velocity = np.zeros(6)  # a second
+        self._fused: Fused | None = None  # of the last one that was tracked
+        self._covariance = np.zeros((6, 6))  # of the last frame's pose, since the keyframe
+        self._now_ns = self._reference_ns = self._tracked_ns = self._keyframe_ns = 0
         self._segment = 0
-        self.disparity_px = 0.0  # of the last step
-        self._resuming = False  # the estimator holds the frame that a new segment may start from
+        self.disparity_px = 0.0  # of the last step, as the first view would have it
+        self.shots: dict[int, Shot] = {}  # of the newest keyframe, by pair
 
-    def recalibrate(self, misalignment: Array) -> None:
-        matcher = self.front.matcher
-        old = matcher.correction
-        matcher.recalibrate(misalignment)
-        self._estimator.recalibrate(old, matcher.correction)
+    def set_rig(self, rig: Rig) -> None:
+        """Views may come and go."""
+        known, self._rig = dict(self.views), rig
+        self.views.clear()
+        for view in rig.views:
+            if (own := known.get(view.id)) and own.front.matcher.rig.shape == view.stereo.shape:
+                own.front.set_rig(view.stereo)
+            else:
+                own = ViewTracker(view, _config_for(view, rig, self._config))
+            self.views[view.id] = own
+        self._pairs.rig = rig
 
-    def track(self, pair: StereoFrame) -> tuple[TrackedFrame, KeyframeCandidate | None]:
-        revision = self.front.revision
-        features = self.front.extract(pair, self._velocity)
-        if self.front.is_faulty:
-            return self._coast(features.images)
-        frame = features.images
-        elapsed_s = (frame.stamp_ns - self._step_ns) * 1e-9
-        missed_one = self._frame is not None and self._frame.stamp_ns != self._step_ns
-        if self._step is None or not self._holds_reference(frame.stamp_ns):
-            return self._start_over(features)
-        step = self._measure(features, self._step, elapsed_s)
-        if step is None:
-            return self._after_failure(features)
-        T_reckoned_cam = self._T_reckoned_key @ step.T_key_cam
-        covariance, velocity_covariance = step.step_covariance, step.step_covariance / elapsed_s**2
-        self._velocity = se3.log(se3.between(self._step.T_key_cam, step.T_key_cam)) / elapsed_s
-        if missed_one:
-            assert self._frame
+    def track(self, images: RigFrame | StereoFrame) -> tuple[TrackedFrame, KeyframeCandidate | None]:
+        images, before = RigFrame.of(images), self._frame
+        self._now_ns = images.stamp_ns
+        self._pairs.note(images)
+        seeing, measurements = self._measure(images)
+        trusted = [own for own in measurements if not own.view.is_adrift]
+        fused, promoted = self._consensus.fuse(self._now_ns, trusted or measurements), None
+        if fused:
+            self._frame = self._accept(fused)
+        else:
+            self._frame, promoted = self._coast()
+        agreed = [own.view for own in fused.agreed] if fused else []
+        is_due = bool(agreed) and self._is_keyframe_due(agreed)
+        for own in measurements:
+            own.view.step = own.view.step if own.view in agreed else None
+        restarted = self._restart([view for view in seeing if view not in agreed], is_due, before is None)
+        if before is None and restarted:
+            inliers = sum(self.views[own.view].feature_count for own in restarted)
+            self._frame = self._tracked(np.eye(4), _FIRST_COVARIANCE, _LOST_COVARIANCE, inliers)
+            self._tracked_ns, is_due = self._now_ns, True
+        if not is_due:
+            return self._frame, promoted
+        return self._frame, self._keyframe(self._frame, [view.make_keyframe() for view in agreed] + restarted)
+
+    def _measure(self, images: RigFrame) -> tuple[list[ViewTracker], list[Measurement]]:
+        """The views that have sound images, and what those measure."""
+        seeing, measurements = [], []
+        last_agreed = [own.view for own in self._fused.agreed] if self._fused and self._follows_on else []
+        for view in self.views.values():
+            own = images.pairs.get(view.id.pair)
+            own = own and own.view(view.id.part)
+            if not own or (view.step and own.stamp_ns <= view.images.stamp_ns):
+                continue
+            if view.id.part and self.views[ViewId(view.id.pair)].front.is_faulty:
+                continue
+            prediction = self._predict(view, own.stamp_ns) if self._holds_reference(view) else None
+            is_alone = not (measurements or view.id.part) and all(other is view for other in last_agreed)
+            if measurement := view.measure(own, self._kinematics.velocity, prediction, is_alone):
+                measurements.append(measurement)
+            if not view.front.is_faulty:
+                seeing.append(view)
+        return seeing, measurements
+
+    @property
+    def _follows_on(self) -> bool:
+        """Whether some view holds the last frame that was given out."""
+        return self._frame is None or self._frame.stamp_ns == self._reference_ns
+
+    def _is_recent(self, view: ViewTracker) -> bool:
+        is_newest = self._frame is not None and self._frame.stamp_ns == view.frame_ns
+        return view.step is not None and (is_newest or 0 <= self._now_ns - view.frame_ns <= _PATIENCE_NS)
+
+    def _holds_reference(self, view: ViewTracker) -> bool:
+        return self._is_recent(view)
+
+    def _predict(self, view: ViewTracker, shot_ns: int) -> Prediction:
+        """The body's motion from the view's last images to these."""
+        elapsed_s = (shot_ns - view.images.stamp_ns) * 1e-9
+        return Prediction(se3.exp(self._kinematics.velocity * min(elapsed_s, 1.0)))
+
+    def _accept(self, fused: Fused) -> TrackedFrame:
+        before, velocity, T_reckoned_body = self._frame, self._kinematics.velocity, fused.T_reckoned_body
+        covariance, velocity_covariance = fused.step_covariance, fused.velocity_covariance
+        if before and not self._follows_on:
             # The velocity is the mean over the gap, and the pose makes up for what coasting got wrong.
-            step_s = (frame.stamp_ns - self._frame.stamp_ns) * 1e-9
-            jump = se3.log(se3.between(self._frame.T_odom_cam, T_reckoned_cam)) - self._velocity * step_s
-            change = np.hypot(self._velocity - self._frame.velocity, _ACCELERATION * elapsed_s / 2)
+            step_s, gap_s = ((self._now_ns - then) * 1e-9 for then in (before.stamp_ns, self._reference_ns))
+            jump = se3.log(se3.between(before.T_odom_cam, T_reckoned_body)) - velocity * step_s
+            change = np.hypot(velocity - before.velocity, _ACCELERATION * gap_s / 2)
             velocity_covariance = velocity_covariance + np.diag(change**2)
             covariance = covariance + np.diag(jump**2 + (change * step_s) ** 2)
-        self._step, self._step_ns, self.disparity_px = step, frame.stamp_ns, step.disparity_px
-        self._measured, self._images = step, frame
-        self._segment += self._resuming and not (self._frame and self._frame.carried)
-        self.front.learn(features, T_reckoned_cam, step.disparity_px)
-        self._frame = self._tracked(frame, T_reckoned_cam, covariance, velocity_covariance, step.inliers)
-        is_due = self._resuming or step.needs_keyframe or self.front.revision != revision
-        is_due |= frame.stamp_ns - self._keyframe_ns >= self._keyframe_period_ns()
-        if is_due or self._flow_px(step.T_key_cam) > self._flow_limit_px:
-            self._resuming = False
-            return self._frame, self._make_keyframe(frame, T_reckoned_cam, step)
-        return self._frame, None
+        self._segment += fused.agreed[0].view.is_adrift
+        self._fused, self._covariance = fused, fused.covariance
+        self._reference_ns = self._tracked_ns = self._now_ns
+        inliers, inverse_depth = 0, 0.0
+        for view in (own.view for own in fused.agreed):
+            view.accept(self._now_ns, self._at_shot(T_reckoned_body, view.features.images), fused.covariance)
+            assert view.step
+            inliers += view.step.inliers
+            inverse_depth = max(inverse_depth, view.step.disparity_px / view.front.matcher.rig.focal_baseline)
+        self.disparity_px = inverse_depth * self._rig.first.focal_baseline
+        return self._tracked(T_reckoned_body, covariance, velocity_covariance, inliers)
+
+    def _at_shot(self, T_reckoned_body: Pose, images: StereoFrame) -> Pose:
+        if images.stamp_ns == self._now_ns:
+            return T_reckoned_body
+        return T_reckoned_body @ self._kinematics.motion(self._now_ns, images.stamp_ns).T_body_shot
+
+    def _is_keyframe_due(self, agreed: Sequence[ViewTracker]) -> bool:
+        weights = [PERIPHERY_WEIGHT if view.id.part else 1.0 for view in agreed]
+
+        def mean(values: Sequence[float]) -> float:
+            return sum(weight * value for weight, value in zip(weights, values, strict=True)) / sum(weights)
+
+        is_due = (
+            not any(view.is_keyed for view in agreed)
+            or any(view.is_outdated for view in agreed if not view.id.part)
+            or mean([bool(view.step and view.step.needs_keyframe) for view in agreed]) >= 0.5
+            or self._now_ns - self._keyframe_ns >= self._keyframe_period_ns()
+            or mean([view.flow_px for view in agreed]) > self._config.odometry.keyframe_flow_px
+        )
+        unfit = [view for view in agreed if is_due and not view.front.confirm(view.features)]
+        return is_due and all(view.id.part for view in unfit)
 
     def _keyframe_period_ns(self) -> float:
         return self._period_ns
 
-    def _holds_reference(self, stamp_ns: int) -> bool:
-        """Whether the frame that the estimator holds is recent enough to measure against."""
-        is_newest = self._frame is None or self._frame.stamp_ns == self._step_ns
-        return is_newest or 0 <= stamp_ns - self._step_ns <= _PATIENCE_S * 1e9
+    def _restart(
+        self, views: Sequence[ViewTracker], is_keyframe: bool, is_first: bool
+    ) -> list[KeyframeCandidate]:
+        """Give views that measured nothing a new reference. After a loss that counts only once the next frame
+        is tracked, or noise makes maps.
+        """
+        frame, restarted = self._frame, []
+        assert frame
+        for view in views:
+            if frame.tracked and view.id.part and not is_keyframe:  # the periphery can wait
+                continue
+            if not (frame.tracked or self._gives_up(view)) or (frame.has_pose and view.is_noise):
+                continue
+            T_reckoned_body = self._at_shot(frame.T_odom_cam, view.features.images)
+            covariance = self._covariance if frame.has_pose else np.zeros((6, 6))
+            if own := view.restart(
+                self._now_ns, T_reckoned_body, covariance, not (frame.has_pose or is_first)
+            ):
+                restarted.append(own)
+                self._reference_ns = self._now_ns
+        return restarted
 
-    def _measure(self, features: FeatureFrame, last: Step, elapsed_s: float) -> Step | None:
-        return self._estimator.follow(features, last, self._predict(last, elapsed_s))
+    def _gives_up(self, view: ViewTracker) -> bool:
+        """Whether a view that has failed has no reference worth keeping."""
+        return view.is_resuming or not self._holds_reference(view)
 
-    def _predict(self, last: Step, elapsed_s: float) -> Prediction:
-        return Prediction(se3.exp(self._velocity * min(elapsed_s, 1.0)))
-
-    def _after_failure(self, features: FeatureFrame) -> tuple[TrackedFrame, KeyframeCandidate | None]:
-        return self._start_over(features) if self._resuming else self._coast(features.images)
-
-    def _flow_px(self, T_key_cam: Pose) -> float:
-        """How far the keyframe's features have moved, on average. A camera that only trembles adds none."""
-        if not len(self._flow_points):
-            return math.inf
-        rig = self.front.matcher.rig
-        return _mean_flow(self._flow_points, rig.intrinsics, se3.inverse(T_key_cam), rig.width / 4)
-
-    def _make_keyframe(self, frame: StereoFrame, T_reckoned_cam: Pose, step: Step) -> KeyframeCandidate:
-        tracks, points = self._estimator.make_keyframe(step.T_key_cam)
-        self._flow_points = points = np.ascontiguousarray(points, float)
-        self._T_reckoned_key, self._keyframe_ns = se3.normalized(T_reckoned_cam), frame.stamp_ns
-        self._step, self._step_ns = AT_KEYFRAME, frame.stamp_ns
-        images = frame.left, frame.right
-        disparity_px = step.disparity_px or (upper_quartile(points[:, 2]) if len(points) else 0.0)
-        return KeyframeCandidate(
-            frame.stamp_ns,
-            self._segment,
-            *images,
-            T_reckoned_cam,
-            step.covariance,
-            tracks,
-            disparity_px=disparity_px,
-            rig=self.front.matcher.rig,
-        )
+    def _keyframe(self, frame: TrackedFrame, views: Sequence[KeyframeCandidate]) -> KeyframeCandidate:
+        placed, self.shots = [], {}
+        for own in sorted(views, key=lambda own: own.view):
+            self.views[own.view].mark_keyed()
+            if own.stamp_ns != frame.stamp_ns:
+                variances = self._kinematics.motion(frame.stamp_ns, own.stamp_ns).variances
+                self.shots[own.view.pair] = Shot(se3.between(frame.T_odom_cam, own.T_reckoned_cam), variances)
+            own = replace(
+                own, stamp_ns=frame.stamp_ns, segment=frame.segment, T_reckoned_cam=frame.T_odom_cam
+            )
+            placed.append(replace(own, covariance=self._covariance))
+        self._keyframe_ns, self._covariance = frame.stamp_ns, np.zeros((6, 6))
+        return replace(placed[0], further_views=tuple(placed[1:]))
 
     def _tracked(
-        self,
-        frame: StereoFrame,
-        T_reckoned_cam: Pose,
-        covariance: Array,
-        velocity_covariance: Array,
-        inliers: int,
+        self, T_reckoned_cam: Pose, covariance: Array, velocity_covariance: Array, inliers: int
     ) -> TrackedFrame:
         """Its `odom` is `reckoned`: the window's corrections come later."""
+        conditions, pairs = self._pairs.states()
         return TrackedFrame(
-            *(frame.stamp_ns, T_reckoned_cam, covariance, inliers > 0, self._segment, inliers),
-            velocity=self._velocity,
+            *(self._now_ns, T_reckoned_cam, covariance, inliers > 0, self._segment, inliers),
+            velocity=self._kinematics.velocity,
             velocity_covariance=velocity_covariance,
-            misalignment=self.front.matcher.misalignment,
-            conditions=int(self.front.conditions),
+            misalignment=self.views[ViewId()].front.matcher.misalignment,
+            conditions=conditions,
+            pairs=pairs,
         )
 
-    def _coast(self, frame: StereoFrame) -> tuple[TrackedFrame, KeyframeCandidate | None]:
-        T_reckoned_cam: Array = np.eye(4)
-        if self._frame:
-            elapsed_s = max(frame.stamp_ns - self._frame.stamp_ns, 0) * 1e-9
-            kept = math.exp(-elapsed_s / _COASTING_S)
-            T_reckoned_cam = self._frame.T_odom_cam @ se3.exp(self._velocity * _COASTING_S * (1 - kept))
-            self._velocity = self._velocity * kept
-        self._frame = self._tracked(frame, T_reckoned_cam, _LOST_COVARIANCE, _LOST_COVARIANCE, 0)
-        return self._frame, None
-
-    def _start_over(self, features: FeatureFrame) -> tuple[TrackedFrame, KeyframeCandidate | None]:
-        """Begin here. After a loss that counts only once the next frame is tracked, or noise makes maps."""
-        is_first, frame = self._frame is None, features.images
-        self.front.forget_motion()
-        lost, promoted = self._coast(frame)
-        self._step, self._resuming = None, False
-        if not self._estimator.restart(features):
-            return lost, promoted
-        candidate = self._make_keyframe(frame, lost.T_odom_cam, AT_KEYFRAME)
-        if not is_first:
-            self._resuming = True
-            return lost, promoted
-        self._measured, self._images = AT_KEYFRAME, frame
-        inliers = len(self._flow_points)
-        self._frame = self._tracked(frame, lost.T_odom_cam, _FIRST_COVARIANCE, _LOST_COVARIANCE, inliers)
-        return self._frame, candidate
+    def _coast(self) -> tuple[TrackedFrame, KeyframeCandidate | None]:
+        """The frame that no view has measured, and perhaps a keyframe of the one before."""
+        before, kinematics = self._frame, self._kinematics
+        if before is None:
+            return self._tracked(np.eye(4), _LOST_COVARIANCE, _LOST_COVARIANCE, 0), None
+        unseen_ns = self._now_ns - self._tracked_ns
+        if len(self._rig.centres) > 1 and kinematics.is_measured and unseen_ns <= _HANDOVER_NS:
+            T_before_body = kinematics.motion(before.stamp_ns, self._now_ns).T_body_shot
+            speed_variance = (_ACCELERATION * unseen_ns * 1e-9) ** 2 * np.eye(6)
+            covariance = speed_variance * ((self._now_ns - before.stamp_ns) * 1e-9) ** 2
+            self._covariance = se3.chain_covariance(self._covariance, T_before_body, covariance)
+            carried = self._tracked(before.T_odom_cam @ T_before_body, covariance, speed_variance, 0)
+            return replace(carried, carried=True), None
+        kept = math.exp(-max(self._now_ns - before.stamp_ns, 0) * 1e-9 / _COASTING_S)
+        T_reckoned_cam = before.T_odom_cam @ se3.exp(kinematics.velocity * _COASTING_S * (1 - kept))
+        kinematics.assume(kinematics.velocity * kept)
+        return self._tracked(T_reckoned_cam, _LOST_COVARIANCE, _LOST_COVARIANCE, 0), None
 
 
-@kernel
-def _mean_flow(points: Array, rig: Intrinsics, T: Pose, most_px: float) -> float:
-    total = 0.0
-    for i in range(len(points)):
-        x, y = (points[i, 0] - rig.cx) / rig.fx, (points[i, 1] - rig.cy) / rig.fy
-        new_x, new_y, _, _ = warp(T, x, y, max(points[i, 2], 0.0) / (rig.fx * rig.baseline_m))
-        total += min(math.hypot((new_x - x) * rig.fx, (new_y - y) * rig.fy), most_px)
-    return total / len(points)
+def _config_for(view: View, rig: Rig, config: Config) -> Config:
+    """A view of the periphery has fewer features, as it has fewer pixels."""
+    if not view.id.part:
+        return config
+    share = math.prod(view.stereo.shape) / math.prod(rig.centres[view.id.pair].stereo.shape)
+    return config.updated({"odometry.features": max(round(share * config.odometry.features), 50)})

@@ -16,6 +16,9 @@ class RectifyConfig(ParameterGroup):
     field_of_view_deg: float = parameter(
         0.0, "Horizontal field of view. 0 takes the widest that both cameras fill, up to 100°.", 0.0, 160.0
     )
+    periphery: bool = parameter(
+        True, "Also use what fisheye lenses see above and below that view. `image_rect` stays as it is."
+    )
     bit_depth: int = parameter(
         0, "Bits that a 16-bit image really holds. 0 detects them from the brightest value so far.", 0, 16
     )

@@ -17,6 +17,7 @@ from semidense_slam.rectify.bit_depth import BitDepth
 from semidense_slam.rectify.checks import ImageCheck, check_format, survey
 from semidense_slam.rectify.config import RectifyConfig
 from semidense_slam.rectify.extrinsics import OnlineExtrinsics
+from semidense_slam.rectify.periphery import choose_periphery, is_inside_circle
 from semidense_slam.rectify.refinement import refined
 from semidense_slam.rectify.resampling import NODE_STEP, Resampler, node_shape, unmasked
 from semidense_slam.rectify.view import choose_view, look_up_table, rays
@@ -32,7 +33,8 @@ _NEGLIGIBLE_PX = 0.004
 class StereoRectifier:
     """One stereo pair. Its kernels release the GIL, so several pairs run in parallel on their own threads.
 
-    `rig` describes the output and never changes. Rectified 8-bit input passes through untouched.
+    `rig` describes the output and never changes. `views` holds it and, for fisheye lenses, the periphery.
+    Rectified 8-bit input passes through untouched.
     """
 
     def __init__(
@@ -50,11 +52,13 @@ class StereoRectifier:
             raise SlamError("The calibration states no image size. Add image_width and image_height to it.")
         margin_rad = _FLEX_MARGIN_RAD if config.online_extrinsics else 0.0
         view = choose_view(calibration, config, margin_rad)
-        R_left_rect, R_right_rect = calibration.rectifying_rotations()
         self._calibration = calibration
-        self._left = _CameraRectifier(calibration.left, R_left_rect, view, margin_rad, masks[0])
-        self._right = _CameraRectifier(calibration.right, R_right_rect, view, margin_rad, masks[1])
-        self.rig = replace(view, left_mask=self._left.mask, right_mask=self._right.mask)
+        self._views = [_ViewRectifier(calibration, view, np.eye(3), margin_rad, masks)]
+        for outer in choose_periphery(calibration, view) if config.periphery else ():
+            R_centre_view = view.R_optical_rect.T @ outer.R_optical_rect
+            self._views.append(_ViewRectifier(calibration, outer, R_centre_view, margin_rad, masks))
+        self.views = tuple(own.rig for own in self._views)
+        self.rig = self.views[0]
         self._depth = BitDepth(config.bit_depth)
         self._extrinsics = OnlineExtrinsics(self.rig) if config.online_extrinsics else None
         self._config = config
@@ -67,10 +71,9 @@ class StereoRectifier:
         check_format(self._calibration, *raw)
         self._depth.observe(*raw)
         if self._extrinsics:
-            for camera, rotation in zip(
-                (self._left, self._right), self._extrinsics.advance(frame.stamp_ns), strict=True
-            ):
-                camera.turn(rotation)
+            rotations = self._extrinsics.advance(frame.stamp_ns)
+            for view in self._views:
+                view.turn(rotations)
         rectified = self._apply(*raw)
         if self._config.check_images and not self.check.passed:
             known = self.check.warning
@@ -81,7 +84,8 @@ class StereoRectifier:
             return StereoFrame(frame.stamp_ns, rectified[0], rectified[0])
         if self._extrinsics:
             self._extrinsics.observe(*rectified)
-        return StereoFrame(frame.stamp_ns, *rectified)
+        periphery = tuple(view.apply(raw, self._depth) for view in self._views[1:])
+        return StereoFrame(frame.stamp_ns, *rectified, periphery or frame.periphery)
 
     def current_calibration(self) -> StereoCalibration:
         """With the cameras turned as online extrinsics last had them."""
@@ -105,12 +109,44 @@ class StereoRectifier:
         survey(self.rig, *rectified)
 
     def _apply(self, left: Image, right: Image) -> tuple[Image, Image]:
-        return self._left.apply(left, self._depth), self._right.apply(right, self._depth)
+        return self._views[0].apply((left, right), self._depth)
+
+
+class _ViewRectifier:
+    def __init__(
+        self,
+        calibration: StereoCalibration,
+        view: StereoRig,
+        R_centre_view: Array,
+        margin_rad: float,
+        masks: Sequence[Image | None],
+    ) -> None:
+        self._R_centre_view, is_central = R_centre_view, np.array_equal(R_centre_view, np.eye(3))
+        sides = (calibration.left, calibration.right), calibration.rectifying_rotations(), masks
+        self._cameras = left, right = tuple(
+            _CameraRectifier(camera, R_camera_centre @ R_centre_view, view, margin_rad, mask, is_central)
+            for camera, R_camera_centre, mask in zip(*sides, strict=True)
+        )
+        self.rig = replace(view, left_mask=left.mask, right_mask=right.mask)
+
+    def apply(self, raw: tuple[Image, Image], depth: BitDepth) -> tuple[Image, Image]:
+        return self._cameras[0].apply(raw[0], depth), self._cameras[1].apply(raw[1], depth)
+
+    def turn(self, rotations: Sequence[Array]) -> None:
+        """Each camera's is given in the central view's axes."""
+        for camera, rotation in zip(self._cameras, rotations, strict=True):
+            camera.turn(self._R_centre_view.T @ rotation @ self._R_centre_view)
 
 
 class _CameraRectifier:
     def __init__(
-        self, camera: Camera, R_camera_rect: Array, view: StereoRig, margin_rad: float, raw_mask: Image | None
+        self,
+        camera: Camera,
+        R_camera_rect: Array,
+        view: StereoRig,
+        margin_rad: float,
+        raw_mask: Image | None,
+        is_central: bool,
     ) -> None:
         self._camera, self._R_camera_rect, self._focal = camera, R_camera_rect, view.fx
         self._rotation = np.eye(3)
@@ -123,6 +159,10 @@ class _CameraRectifier:
             return
         table = look_up_table(camera, R_camera_rect, view)
         valid = np.isfinite(table[..., 0])
+        if not is_central:
+            valid &= is_inside_circle(
+                rays(view, np.arange(view.width), np.arange(view.height)) @ R_camera_rect.T
+            )
         side = 2 * math.ceil(margin_rad * view.fx) + 1
         square = np.ones((side, side), np.uint8)
         if margin_rad:
@@ -135,7 +175,7 @@ class _CameraRectifier:
         usable = valid
         if raw_mask is not None:  # not blackened, which on one side would pass for a change of exposure
             usable = valid & (cv2.erode(unmasked(table, raw_mask).view(np.uint8), square) > 0)
-        if not usable.any():
+        if is_central and not usable.any():
             suspects = "calibration" if raw_mask is None else "mask, calibration"
             raise SlamError(
                 f"No pixel of the rectified view is seen. Check the {suspects} and field of view."

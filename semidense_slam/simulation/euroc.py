@@ -1,6 +1,6 @@
 """Writes a scene as a EuRoC folder."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import cv2
@@ -21,26 +21,35 @@ if hasattr(cv2, "IMWRITE_PNG_FILTER"):
     _STORED_PNG += [cv2.IMWRITE_PNG_FILTER, cv2.IMWRITE_PNG_FILTER_NONE]
 
 
-def write_sequence(folder: Path, scene: Scene, frames: Iterable[StereoFrame]) -> None:
-    """`folder`/mav0 appears once it is complete. `frames` are the scene's, perhaps with a progress bar."""
+def write_sequence(
+    folder: Path, scene: Scene, render: Callable[[Scene], Iterable[StereoFrame]] = iter
+) -> None:
+    """`folder`/mav0 appears once it is complete. `render` gives a pair's frames, as with a progress bar."""
     with atomic.replacing(folder / "mav0") as draft:
-        rig, truth = scene.cameras, scene.truth
         T_body_left, imu = scene.calibration.T_body_left, scene.calibration.imu
         assert T_body_left is not None and imu
-        index = "#timestamp [ns],filename\n" + "".join(f"{stamp},{stamp}.png\n" for stamp in truth.stamps_ns)
-        sides = ("cam0", rig.left, T_body_left), ("cam1", rig.right, T_body_left @ rig.T_left_right)
-        for name, optics, T_body_cam in sides:
-            (draft / name / "data").mkdir(parents=True)
-            (draft / name / "data.csv").write_text(index)
-            (draft / name / "sensor.yaml").write_text(_sensor_yaml(optics, T_body_cam, rig.rate_hz))
-        body = Trajectory(truth.stamps_ns, truth.poses @ se3.inverse(T_body_left))
+        for pair in (scene, *scene.further_pairs):
+            _write_pair(draft, pair, render(pair))
+        body = Trajectory(scene.truth.stamps_ns, scene.poses @ se3.inverse(T_body_left))
         write_imu_samples(draft / "imu0" / "data.csv", scene.imu_samples)
         (draft / "imu0" / "sensor.yaml").write_text(_imu_yaml(imu, T_body_left @ imu.T_left_imu))
         write_euroc(draft / "state_groundtruth_estimate0" / "data.csv", body)
-        for frame in frames:
-            for name, image in (("cam0", frame.left), ("cam1", frame.right)):
-                encoded = cv2.imencode(".png", image, _STORED_PNG)[1]
-                (draft / name / "data" / f"{frame.stamp_ns}.png").write_bytes(encoded.data)
+
+
+def _write_pair(folder: Path, scene: Scene, frames: Iterable[StereoFrame]) -> None:
+    rig, T_body_left = scene.cameras, scene.calibration.T_body_left
+    assert T_body_left is not None
+    cameras = [folder / f"cam{2 * scene.pair + side}" for side in (0, 1)]
+    index = "#timestamp [ns],filename\n" + "".join(f"{t},{t}.png\n" for t in scene.truth.stamps_ns)
+    mounts = T_body_left, T_body_left @ rig.T_left_right
+    for camera, optics, T_body_cam in zip(cameras, (rig.left, rig.right), mounts, strict=True):
+        (camera / "data").mkdir(parents=True)
+        (camera / "data.csv").write_text(index)
+        (camera / "sensor.yaml").write_text(_sensor_yaml(optics, T_body_cam, rig.rate_hz))
+    for frame in frames:
+        for camera, image in zip(cameras, (frame.left, frame.right), strict=True):
+            encoded = cv2.imencode(".png", image, _STORED_PNG)[1]
+            (camera / "data" / f"{frame.stamp_ns}.png").write_bytes(encoded.data)
 
 
 def _numbers(values: Iterable[float]) -> str:

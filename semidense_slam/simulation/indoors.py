@@ -1,4 +1,4 @@
-"""A furnished room, a bare one, a hall, and corridors that look alike."""
+"""Rooms, a hall and corridors."""
 
 from dataclasses import replace
 
@@ -9,6 +9,8 @@ from semidense_slam.simulation.textures import CLUTTER, GRAIN
 from semidense_slam.simulation.world import Layer, Material, WorldBuilder, moved
 
 CORRIDOR_CORNERS = np.array([-7 - 3.5j, 7 - 3.5j, 7 + 3.5j, -7 + 3.5j])  # of the middle line
+WALL_CORNERS = np.array([-4 - 3.5j, 4 - 3.5j, 4 + 3.5j, -4 + 3.5j])  # of a line a metre inside a room's walls
+CORRIDOR_LENGTH_M = 24.0
 
 
 def _materials(size: float) -> tuple[Material, Material, Material, Material]:
@@ -102,6 +104,34 @@ def bare_room(rng: np.random.Generator) -> Array:
     return world.faces()
 
 
+def blank_walls(rng: np.random.Generator) -> Array:
+    """As large as `room`, with a few small pictures on its walls, and its furniture in the middle."""
+    world = WorldBuilder(rng)
+    _, floor, printed, blank = _materials(1.0)
+    world.box((0, 0, -0.01), (10, 9, 3.6), 0, blank, inside=True)
+    world.panel((-5, -4.5, 0), (10, 0, 0), (0, 9, 0), floor)
+    for side, (distance, reach) in enumerate(((5, 4.5), (4.5, 5)) * 2):
+        for along in np.linspace(-reach + 1, reach - 1, 4) + rng.uniform(-0.5, 0.5, 4):
+            xy = 1j**side * complex(distance, along)
+            world.box((xy.real, xy.imag, rng.uniform(1.0, 1.7)), (0.04, 0.4, 0.3), side * np.pi / 2, printed)
+    for x, y, yaw, height in rng.uniform((-2, -1.5, 0, 0.6), (2, 1.5, 3, 2.2), (7, 4)):
+        world.box((x, y, 0), (0.7, 0.9, height), yaw, printed)
+    return world.faces()
+
+
+def corridor(rng: np.random.Generator) -> Array:
+    """A straight one along x, in which no stretch is like another."""
+    world = WorldBuilder(rng)
+    wall, floor, printed, _ = _materials(1.0)
+    half = CORRIDOR_LENGTH_M / 2
+    world.box((0, 0, -0.01), (2 * half, 3.2, 2.8), 0, wall, inside=True)
+    world.panel((-half, -1.6, 0), (2 * half, 0, 0), (0, 3.2, 0), floor)
+    for x in np.arange(1 - half, half - 1, 1.5):
+        for y in (-1.6, 1.6):
+            world.box((x, y, rng.uniform(0, 1.2)), rng.uniform((0.6, 0.1, 0.7), (1.2, 0.5, 1.4)), 0, printed)
+    return world.faces()
+
+
 def walker(rng: np.random.Generator, size: float = 1.0) -> Array:
     """Someone with a boldly printed coat, which attracts features."""
     world = WorldBuilder(rng)
@@ -115,7 +145,7 @@ def corridors(rng: np.random.Generator) -> Array:
     """A ring whose two long corridors are exact copies, and whose short ones share their posters."""
     wall, floor, printed, _ = _materials(1.0)
 
-    def corridor(length: float, offset: float, seed: int, poster_seed: int) -> Array:
+    def stretch(length: float, offset: float, seed: int, poster_seed: int) -> Array:
         """Along x at y = -offset, with the corner at its far end."""
         world, half = WorldBuilder(np.random.default_rng(seed)), length / 2
         world.panel((half + 1.2, -offset - 1.2, 0), (-length - 2.4, 0, 0), (0, 0, 2.8), wall)
@@ -134,5 +164,5 @@ def corridors(rng: np.random.Generator) -> Array:
         turn = np.eye(4)
         turn[:2, :2] = np.linalg.matrix_power([[0, -1], [1, 0]], side)
         length, offset = (7, 7) if side % 2 else (14, 3.5)
-        parts.append(moved(corridor(length, offset, seed, poster_seed), turn))
+        parts.append(moved(stretch(length, offset, seed, poster_seed), turn))
     return np.concatenate(parts)

@@ -1,8 +1,11 @@
 """Smooth, seeded motions. A body's pose has x forward and z up."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from semidense_slam.arrays import Array
+from semidense_slam.geometry import se3
 
 T_BODY_CAM = np.array([[0.0, 0, 1, 0], [-1, 0, 0, 0], [0, -1, 0, 0], [0, 0, 0, 1]])
 
@@ -11,6 +14,20 @@ def wander(rng: np.random.Generator, times_s: Array, amplitude: float, period_s:
     """A signal within ±amplitude that never repeats. Its start does not depend on its length."""
     periods = period_s * np.array([1.0, 0.62, 0.37]) * rng.uniform(0.85, 1.15, 3)
     return amplitude * np.sin(2 * np.pi * (times_s[:, None] / periods + rng.random(3))) @ (0.55, 0.3, 0.15)
+
+
+def drift(rng: np.random.Generator, times_s: Array) -> Array:
+    """Rotation vectors that start at 0, and whose axes each swing slowly until the angle reaches 1."""
+    rates = rng.choice([-1, 1], 3) * 2 * np.pi / (rng.permutation([26, 33, 42]) * rng.uniform(0.9, 1.1, 3))
+    peak = np.linalg.norm(np.sin(np.linspace(0, 15, 500)[:, None] * rates), axis=1).max()
+    turns = np.sin(times_s[:, None] * rates) / peak
+    return turns / np.maximum(np.linalg.norm(turns, axis=1, keepdims=True), 1)
+
+
+def twists_per_s(poses: Array, rate_hz: float) -> Array:
+    """Of all poses but the last, each in its own frame."""
+    steps = np.array([se3.log(se3.between(a, b)) for a, b in pairwise(poses)])
+    return (steps + np.concatenate([steps[:1], steps[:-1]])) / 2 * rate_hz
 
 
 def body_poses(xy: Array, z: Array | float, yaw: Array, pitch: Array | float, roll: Array | float) -> Array:

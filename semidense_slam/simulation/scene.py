@@ -1,7 +1,7 @@
 """A rig on a path through a world, with everything that is true about it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -38,6 +38,11 @@ class Scene:
     mover: Array | None  # faces of the moving object
     mover_poses: Array
     recording: Recording | None = None  # that `poses` follow
+    further_pairs: tuple["Scene", ...] = ()  # the same flight, as the rig's other pairs see it
+    # Of such a pair: its number from 0, its mount as calibrated, and how much later it is triggered.
+    pair: int = 0
+    T_first_left: Pose | None = None
+    delay_ns: int = 0
 
     def __len__(self) -> int:
         return len(self.poses)
@@ -50,7 +55,7 @@ class Scene:
         """The left optical frame in the world, which has z up."""
         offsets_ns = np.rint(np.arange(len(self)) * 1e9 / self.cameras.rate_hz).astype(np.int64)
         first_ns = self.recording.path.stamps_ns[0] if self.recording else _FIRST_STAMP_NS
-        return Trajectory(first_ns + offsets_ns, self.poses)
+        return Trajectory(first_ns + self.delay_ns + offsets_ns, self.poses)
 
     @cached_property
     def imu_samples(self) -> ImuSamples:
@@ -62,7 +67,12 @@ class Scene:
         left, right = _describe(self.cameras.left), _describe(self.cameras.right)
         flown = self.recording
         T_body_cam, imu = (flown.T_body_cam, flown.imu) if flown else (T_BODY_CAM, inertial.IMU)
-        return StereoCalibration(left, right, self.cameras.T_left_right, T_body_cam, imu=imu)
+        pair = StereoCalibration(left, right, self.cameras.T_left_right, T_body_cam, imu=imu)
+        if self.T_first_left is None:
+            return pair
+        return replace(
+            pair, T_body_left=T_body_cam @ self.T_first_left, imu=None, T_first_left=self.T_first_left
+        )
 
     @cached_property
     def rig(self) -> StereoRig:
@@ -82,7 +92,7 @@ class Scene:
         for side, T_left_cam in enumerate((np.eye(4), self.T_left_right(index))):
             T_cam_world = se3.inverse(self.poses[index] @ T_left_cam)
             twist = se3.adjoint(se3.inverse(T_left_cam)) @ self.twists_per_s[index]
-            seed = [self.seed, side, index % len(self)]
+            seed = [self.seed, 2 * self.pair + side, index % len(self)]
             images.append(
                 self._pair[side].shoot(faces, atlas, T_cam_world, twist, self.gains[index, side], seed)
             )
@@ -91,7 +101,7 @@ class Scene:
     def depth(self, index: int, rig: StereoRig | None = None) -> Array:
         """True depth in a frame's left image, once rectified to `rig` (default: `self.rig`)."""
         rig = rig or self.rig
-        T_world_rect = self.poses[index] @ se3.from_parts(rig.R_optical_rect, np.zeros(3))
+        T_world_rect = self.poses[index] @ rig.T_optical_rect
         return self.depth_at(T_world_rect, rig, index)
 
     def depth_at(self, T_world_rect: Pose, rig: StereoRig, index: int | None = None) -> Array:

@@ -2,14 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 import numpy as np
 
 from semidense_slam.arrays import Array
 from semidense_slam.errors import SlamError
 from semidense_slam.geometry import se3
+from semidense_slam.geometry.rig import MAX_PAIRS
 from semidense_slam.simulation import indoors, paths, street
+from semidense_slam.simulation.all_round import with_pairs
 from semidense_slam.simulation.optics import Optics, Rig, Sensor
 from semidense_slam.simulation.paths import T_BODY_CAM, wander
 from semidense_slam.simulation.recordings import Recording
@@ -111,6 +112,30 @@ def _corridors(request: _Request) -> _Stage:
     )
 
 
+def _walls(request: _Request) -> _Stage:
+    """Round a room, a metre from walls that are nearly blank, and turned towards them."""
+    circuit, rng, speed = paths.Circuit(indoors.WALL_CORNERS, rounding_m=0.7), request.motion, 1.5
+    times_s = request.times_s(_INDOOR_RIG, circuit.length_m / speed, usual_laps=0.7)
+    along = rng.uniform(0, circuit.length_m) + speed * times_s
+    yaw = circuit.heading(along, reach_m=0.8) - 0.5 + wander(rng, times_s, 0.2, 5)
+    z, pitch, roll = (wander(rng, times_s, amplitude, 4) for amplitude in (0.15, 0.06, 0.06))
+    poses = paths.body_poses(circuit.at(along), 1.4 + z, yaw, pitch, roll)
+    return _Stage(_INDOOR_RIG, indoors.blank_walls(request.world), poses)
+
+
+def _there_and_back(request: _Request) -> _Stage:
+    """Along a corridor and back, always facing forwards."""
+    rng, lap_s = request.motion, 20.0
+    times_s = request.times_s(_INDOOR_RIG, lap_s, usual_laps=0.9)
+    phase = 2 * np.pi * times_s / lap_s
+    xy = -0.4 * indoors.CORRIDOR_LENGTH_M * np.cos(phase) + 1j * wander(rng, times_s, 0.2, 6)
+    ends = np.pi * np.arange(1, 2 * times_s[-1] / lap_s + 2)
+    yaw = np.pi / 2 * (1 + np.tanh(4 * (phase[:, None] - ends))).sum(axis=1)  # half a turn at each
+    z, pitch, roll, sway = (wander(rng, times_s, amplitude, 4) for amplitude in (0.15, 0.06, 0.06, 0.1))
+    poses = paths.body_poses(xy, 1.4 + z, yaw + sway, pitch, roll)
+    return _Stage(_INDOOR_RIG, indoors.corridor(request.world), poses)
+
+
 def _street(request: _Request) -> _Stage:
     rng = request.motion
     corners = np.array([0, 140, 140 + 95j, 95j]) + rng.uniform(-8, 8, 4) + 1j * rng.uniform(-8, 8, 4)
@@ -173,6 +198,8 @@ SCENES: dict[str, Callable[[_Request], _Stage]] = {
     "aggressive": _aggressive,
     "hover": _hover,
     "corridors": _corridors,
+    "walls": _walls,
+    "return": _there_and_back,
     "street": _street,
     "fisheye": _fisheye,
 }
@@ -191,15 +218,19 @@ def make_scene(
     moving_object: bool = True,
     trajectory: Array | None = None,
     recording: Recording | None = None,
+    pairs: int = 1,
+    staggered: bool = False,
+    take_turns: bool = False,
 ) -> Scene:
     """The seed changes world, path and noise; `frames` or `laps` only change where the run ends.
 
     `rectified` swaps the rig for an ideal one, and `scale` resizes its images. `flex_deg` is how far the
     right camera drifts from its calibration. The frames of `blackout` show only noise. `street` follows
     `trajectory`, if given: poses (n, 4, 4) of a camera that starts level. `hall` follows `recording`.
+    For the last three arguments, see `all_round.with_pairs`.
     """
     _check_path(name, laps, trajectory, recording)
-    _check_ranges(seed, frames, laps, scale, flex_deg)
+    _check_ranges(seed, frames, laps, scale, flex_deg, pairs)
     world, motion, rng = (np.random.default_rng([seed, stream]) for stream in (2, 3, 4))
     request = _Request(world, motion, frames, laps)
     if recording:
@@ -208,11 +239,10 @@ def make_scene(
         stage = SCENES[name](request) if trajectory is None else _street_along(request, trajectory)
     rig = (stage.rig.ideal() if rectified else stage.rig).scaled(scale)
     poses = stage.body_poses @ T_BODY_CAM
-    steps = np.array([se3.log(se3.between(a, b)) for a, b in pairwise(poses)])
-    twists_per_s = (steps + np.concatenate([steps[:1], steps[:-1]])) / 2 * rig.rate_hz
-    times_s = np.arange(len(steps)) / rig.rate_hz
+    twists_per_s = paths.twists_per_s(poses, rig.rate_hz)
+    times_s = np.arange(len(twists_per_s)) / rig.rate_hz
 
-    flex_rad = np.radians(flex_deg) * _drift(rng, times_s)
+    flex_rad = np.radians(flex_deg) * paths.drift(rng, times_s)
     left = 1 + wander(rng, times_s, 0.12, 8)
     gains = np.stack([left, left * (0.9 + wander(rng, times_s, 0.07, 5))], axis=1)
     if stage.exposure_steps:  # the right camera follows each step a frame late
@@ -222,15 +252,8 @@ def make_scene(
     mover_poses = poses if stage.mover_poses is None else stage.mover_poses
     mover = stage.mover if moving_object else None
     motions = poses[:-1], twists_per_s
-    return Scene(seed, rig, stage.faces, *motions, gains, flex_rad, mover, mover_poses, recording)
-
-
-def _drift(rng: np.random.Generator, times_s: Array) -> Array:
-    """Rotation vectors that start at 0, and whose axes each swing slowly until the angle reaches 1."""
-    rates = rng.choice([-1, 1], 3) * 2 * np.pi / (rng.permutation([26, 33, 42]) * rng.uniform(0.9, 1.1, 3))
-    peak = np.linalg.norm(np.sin(np.linspace(0, 15, 500)[:, None] * rates), axis=1).max()
-    drift = np.sin(times_s[:, None] * rates) / peak
-    return drift / np.maximum(np.linalg.norm(drift, axis=1, keepdims=True), 1)
+    scene = Scene(seed, rig, stage.faces, *motions, gains, flex_rad, mover, mover_poses, recording)
+    return with_pairs(scene, pairs, staggered, take_turns, flex_deg)
 
 
 def _check_path(name: str, laps: float | None, trajectory: Array | None, recording: Recording | None) -> None:
@@ -246,13 +269,16 @@ def _check_path(name: str, laps: float | None, trajectory: Array | None, recordi
         raise SlamError("A given trajectory has no laps. Shorten it with a number of frames.")
 
 
-def _check_ranges(seed: int, frames: int | None, laps: float | None, scale: float, flex_deg: float) -> None:
+def _check_ranges(
+    seed: int, frames: int | None, laps: float | None, scale: float, flex_deg: float, pairs: int
+) -> None:
     for label, value, low, high in (
         ("seed", seed, 0, 2**32),
         ("number of frames", frames, 1, 100_000),
         ("number of laps", laps, 0.01, 200),
         ("scale", scale, 0.1, 2),
         ("flex in degrees", flex_deg, 0, 10),
+        ("number of pairs", pairs, 1, MAX_PAIRS),
     ):
         if value is not None and not low <= value <= high:
             raise SlamError(f"The {label} is {value}. Choose from {low} to {high}.")

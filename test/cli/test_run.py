@@ -33,7 +33,7 @@ FILES |= {"odometry.tum", "refined_calibration.yaml"}
 def original(tmp_path_factory):
     """A short flight through distorting lenses, in the EuRoC layout."""
     scene, folder = make_scene("room", seed=0, frames=FRAMES, scale=0.5), tmp_path_factory.mktemp("flight")
-    write_sequence(folder, scene, scene)
+    write_sequence(folder, scene)
     return folder / "mav0"
 
 
@@ -253,7 +253,7 @@ def test_poses_are_those_of_the_physical_camera_where_rectifying_turns_it(run, o
     scene = make_scene("room", seed=0, frames=FRAMES, scale=0.5, moving_object=False)
     askew = se3.exp(np.array([0.11, 0.02, -0.02, 0, 0, 0]))  # which turns the rectified view by 14°
     scene = replace(scene, cameras=replace(scene.cameras, T_left_right=askew))
-    write_sequence(tmp_path, scene, scene)
+    write_sequence(tmp_path, scene)
     assert run(tmp_path)[0] == 0
     truth = np.linalg.inv(scene.poses[0]) @ scene.poses
     for name in ("trajectory.tum", "odometry.tum"):
@@ -263,7 +263,7 @@ def test_poses_are_those_of_the_physical_camera_where_rectifying_turns_it(run, o
 def test_a_knocked_rig_is_named_and_starts_out_right_with_the_refined_calibration(run, out, tmp_path):
     scene = make_scene("room", seed=0, frames=40, scale=0.5, rectified=True, moving_object=False)
     scene = replace(scene, flex_rad=np.tile(np.radians([0.9, 0.3, -0.5]), (40, 1)))
-    write_sequence(tmp_path / "in", scene, scene)
+    write_sequence(tmp_path / "in", scene)
     status, printed = run(tmp_path / "in")
     report = report_in(out)
     (finding,) = report["findings"]

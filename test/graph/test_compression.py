@@ -8,8 +8,8 @@ from semidense_slam.graph.compression import compress, decompress
 from semidense_slam.graph.config import GraphConfig
 from semidense_slam.graph.depth_codec import decode_depth, encode_depth
 from semidense_slam.graph.keyframe_graph import KeyframeGraph
-from semidense_slam.graph.loops import Query
 from semidense_slam.graph.pixels import sort_pixels
+from semidense_slam.graph.query import Query
 from semidense_slam.io.map_file import MapFile
 from semidense_slam.values import DepthMap, Keyframe
 

@@ -11,9 +11,9 @@ from semidense_slam.graph.closer import LoopCloser
 from semidense_slam.graph.config import GraphConfig
 from semidense_slam.graph.consistency import LoopJudge
 from semidense_slam.graph.edges import Edge, edge_errors
-from semidense_slam.graph.loops import Query
 from semidense_slam.graph.optimizer import optimize
 from semidense_slam.graph.pose_graph import PoseGraph
+from semidense_slam.graph.query import Query
 from semidense_slam.graph.store import MemoryStore
 from semidense_slam.io.g2o import read_g2o
 

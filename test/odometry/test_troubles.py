@@ -196,7 +196,7 @@ def test_the_search_reaches_ahead_of_the_wall_before_any_match_is_lost():
     frames, _ = film_wall(GRAIN, WALL_RIG, positions, 0.0012)
     tracker = Tracker(WALL_RIG, Config().updated({"odometry.max_disparity_px": 64}))
     for frame, (_, _, z) in zip(frames, positions, strict=True):
-        assert tracker.front.matcher.reach_px > WALL_RIG.fx * WALL_RIG.baseline_m / -z
+        assert tracker.views[0, 0].front.matcher.reach_px > WALL_RIG.fx * WALL_RIG.baseline_m / -z
         tracker.track(frame)
 
 

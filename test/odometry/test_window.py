@@ -6,7 +6,7 @@ import pytest
 from semidense_slam import Config, StereoRig
 from semidense_slam.geometry import misalignment as model
 from semidense_slam.geometry import se3
-from semidense_slam.geometry.rig import Rig, View
+from semidense_slam.geometry.rig import Rig, View, ViewId
 from semidense_slam.odometry.bundle import BLOCK, TRACK_CORRELATION, Observations, eliminate_landmarks
 from semidense_slam.odometry.window import Window
 from semidense_slam.values import TRACK_DTYPE, Constraint
@@ -77,7 +77,9 @@ def drive(config=None, misalignments=(EXACT,), mounts=(None,), size=10, is_blind
         return np.array(rows, TRACK_DTYPE)
 
     views = range(len(mounts))
-    window = Window(Rig(tuple(View(RIG, mount) for mount in mounts)), config or Config(), size)
+    window = Window(
+        Rig(tuple(View(RIG, mount, ViewId(n)) for n, mount in enumerate(mounts))), config or Config(), size
+    )
     estimates, motions = [window.restart(0, [tracks(view, 0) for view in views], np.eye(4))], {}
     for index, (before, pose) in enumerate(pairwise(POSES), 1):
         slips = (

@@ -7,7 +7,7 @@ from rclpy.serialization import deserialize_message, serialize_message
 from semidense_slam import Config
 from semidense_slam.geometry import se3
 from semidense_slam.graph.compression import ReceivedKeyframe, compress, decompress, scene_depth_m
-from semidense_slam.graph.loops import Query
+from semidense_slam.graph.query import Query
 from semidense_slam.mapping.mapper import KeyframeMapper
 from semidense_slam.odometry.odometry import Odometry
 from semidense_slam.ros.links.channels import Receiver

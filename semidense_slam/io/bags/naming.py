@@ -2,10 +2,12 @@
 
 import re
 from collections.abc import Collection
+from itertools import takewhile
 from pathlib import Path, PureWindowsPath
 
 from semidense_slam.errors import SlamError
 from semidense_slam.io.bags import realsense
+from semidense_slam.io.pairing import PAIR_PREFIXES
 from semidense_slam.io.text import read_yaml
 
 _BAG_SUFFIX = r"\.(?:bag|bag\.active|db3|mcap)(?:\.zstd)?"
@@ -94,6 +96,8 @@ def choose_topics(
         )
 
     pairs = {pair: rank(pair[0]) for pair in stereo_pairs(images)}
+    further = {own for pair in pairs for own in further_pairs(pair, images)}
+    pairs = {pair: own for pair, own in pairs.items() if pair not in further}
     best = [pair for pair in pairs if pairs[pair] == min(pairs.values())]
     if not best and any(map(realsense.is_image_topic, images)):
         raise SlamError(
@@ -109,6 +113,17 @@ def choose_topics(
             raise doubt
         return (min(images), max(images)), doubt
     return best[0], None
+
+
+def further_pairs(first: tuple[str, str], images: Collection[str]) -> list[tuple[str, str]]:
+    """The image topics of a rig's other pairs: as the nodes name them, or with the next cameras' numbers."""
+
+    def renamed(topic: str, pair: int) -> str:
+        counted = re.sub(r"(cam(?:era)?_?)([01])(?![0-9])", lambda m: f"{m[1]}{int(m[2]) + 2 * pair}", topic)
+        return counted if counted != topic else re.sub("(left|right)/", rf"{PAIR_PREFIXES[pair]}\1/", topic)
+
+    pairs = ((renamed(first[0], pair), renamed(first[1], pair)) for pair in range(1, len(PAIR_PREFIXES)))
+    return list(takewhile(lambda pair: pair != first and all(topic in images for topic in pair), pairs))
 
 
 def is_colour(topic: str) -> bool:

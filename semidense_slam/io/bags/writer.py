@@ -1,12 +1,13 @@
 """Stereo frames as a ROS 2 bag with the topics that the nodes take."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Final
 
 import numpy as np
 from rosbags import interfaces, rosbag2
 
+from semidense_slam.arrays import Pose
 from semidense_slam.errors import SlamError
 from semidense_slam.geometry import se3
 from semidense_slam.geometry.calibration import Imu, StereoCalibration
@@ -15,7 +16,8 @@ from semidense_slam.io.bags.reader import CAMERA_INFO, IMAGE, IMU, TF_MESSAGE, b
 from semidense_slam.io.calibration import camera_info_fields
 from semidense_slam.io.encodings import image_fields
 from semidense_slam.io.imu import LEAD_NS, ImuFeed, ImuSamples
-from semidense_slam.values import StereoFrame
+from semidense_slam.io.pairing import PAIR_PREFIXES
+from semidense_slam.values import RigFrame, StereoFrame
 
 _SIDES = ("left", "right")
 _FRAME_ID = "left_optical_frame"  # of both sides: a stereo pair's P matrices are in the left camera's frame
@@ -25,25 +27,24 @@ _VERSION: Final = 8  # which Jazzy and every later release reads
 
 def write_bag(
     path: Path,
-    calibration: StereoCalibration,
-    frames: Iterable[StereoFrame],
+    calibrations: Sequence[StereoCalibration],
+    frames: Iterable[RigFrame],
     storage: str = "mcap",
     compress: bool = False,
     samples: ImuSamples | None = None,
 ) -> tuple[int, list[str]]:
-    """Returns the count of pairs and the topics."""
+    """`calibrations` are those of the rig's pairs. Returns the count of frames and the topics."""
     if path.exists() and (not path.is_dir() or any(path.iterdir())):
         raise SlamError(f"{path} exists already. Remove it, or choose another --out.")
     if storage == "sqlite3" and breaks_sqlite_uri(path.resolve()):
         raise SlamError(f"{path.resolve()} holds #, ? or %, which a .db3 bag's path cannot. Choose another.")
-    store, count = typestore(), 0
-    image_name = "image_rect" if calibration.is_rectified else "image_raw"
-    kinds = {
-        f"/{side}/{name}": kind
-        for side in _SIDES
-        for name, kind in (("camera_info", CAMERA_INFO), (image_name, IMAGE))
+    count, imu = 0, calibrations[0].imu if samples else None
+    mounts = {_IMU_FRAME_ID: imu.T_left_imu} if imu else {}
+    mounts |= {
+        _frame_id(n): own.T_first_left
+        for n, own in enumerate(calibrations)
+        if n and own.T_first_left is not None
     }
-    infos = [_camera_info(fields) for fields in camera_info_fields(calibration)]
     with atomic.replacing(path) as draft:
         inner = draft / path.resolve().name  # rosbags names the file after its folder
         writer = rosbag2.Writer(
@@ -53,34 +54,69 @@ def write_bag(
             mode = rosbag2.CompressionMode["STORAGE" if storage == "mcap" else "MESSAGE"]
             writer.set_compression(mode, rosbag2.CompressionFormat.ZSTD)
         with writer:
-            connections = [
-                writer.add_connection(topic, kind, typestore=store) for topic, kind in kinds.items()
-            ]
-            imu = _ImuWriter(writer, samples, calibration.imu) if samples else None
-            for frame in frames:
-                if imu:
-                    imu.write_before(frame.stamp_ns)
-                header = _header(frame.stamp_ns)
-                left, right = (
-                    {**image_fields(image), "data": np.ascontiguousarray(image).view(np.uint8).ravel()}
-                    for image in (frame.left, frame.right)
-                )
-                for connection, fields in zip(connections, (infos[0], left, infos[1], right), strict=True):
-                    message = store.types[connection.msgtype](header=header, **fields)
+            pairs = [_PairWriter(writer, number, own) for number, own in enumerate(calibrations)]
+            inertial = _ImuWriter(writer, samples, imu) if samples else None
+            for count, frame in enumerate(frames, 1):
+                if count == 1 and mounts:
+                    _write_mounts(writer, mounts, min(own.stamp_ns for own in frame.pairs.values()))
+                if inertial:
+                    inertial.write_before(frame.stamp_ns)
+                for number, own in frame.pairs.items():
                     # As with a camera, the samples up to the exposure come before the image.
-                    _write(writer, connection, frame.stamp_ns + LEAD_NS * bool(imu), message)
-                count += 1
+                    pairs[number].write(own, own.stamp_ns + LEAD_NS * bool(inertial))
         for file in inner.iterdir():
             file.rename(draft / file.name)
         inner.rmdir()
     return count, [connection.topic for connection in writer.connections]
 
 
+def _frame_id(pair: int) -> str:
+    return PAIR_PREFIXES[pair].replace("/", "_") + _FRAME_ID
+
+
+class _PairWriter:
+    def __init__(self, writer: rosbag2.Writer, number: int, calibration: StereoCalibration) -> None:
+        self._writer, self._frame_id = writer, _frame_id(number)
+        self._infos = [_camera_info(fields) for fields in camera_info_fields(calibration)]
+        image_name = "image_rect" if calibration.is_rectified else "image_raw"
+        self._connections = [
+            writer.add_connection(f"/{PAIR_PREFIXES[number]}{side}/{name}", kind, typestore=typestore())
+            for side in _SIDES
+            for name, kind in (("camera_info", CAMERA_INFO), (image_name, IMAGE))
+        ]
+
+    def write(self, frame: StereoFrame, recorded_ns: int) -> None:
+        header, infos = _header(frame.stamp_ns, self._frame_id), self._infos
+        left, right = (
+            {**image_fields(image), "data": np.ascontiguousarray(image).view(np.uint8).ravel()}
+            for image in (frame.left, frame.right)
+        )
+        for connection, fields in zip(self._connections, (infos[0], left, infos[1], right), strict=True):
+            message = typestore().types[connection.msgtype](header=header, **fields)
+            _write(self._writer, connection, recorded_ns, message)
+
+
+def _write_mounts(writer: rosbag2.Writer, mounts: Mapping[str, Pose], stamp_ns: int) -> None:
+    """Each frame's pose in the first left camera's, on `/tf_static`."""
+    names = "Vector3", "Quaternion", "Transform", "TransformStamped"
+    vector, quaternion, transform, stamped = (
+        typestore().types[f"geometry_msgs/msg/{name}"] for name in names
+    )
+    links = [
+        stamped(_header(stamp_ns), child, transform(vector(*T[:3, 3]), quaternion(*se3.to_quaternion(T))))
+        for child, T in mounts.items()
+    ]
+    connection = writer.add_connection(
+        "/tf_static", TF_MESSAGE, typestore=typestore(), offered_qos_profiles=[_latched()]
+    )
+    _write(writer, connection, stamp_ns, typestore().types[TF_MESSAGE](links))
+
+
 class _ImuWriter:
-    """`/imu` on the camera's clock, and the mount on `/tf_static`."""
+    """`/imu`, on the camera's clock."""
 
     def __init__(self, writer: rosbag2.Writer, samples: ImuSamples, imu: Imu | None) -> None:
-        self._writer, self._unwritten_mount = writer, imu
+        self._writer = writer
         self._offset_s = (imu and imu.time_offset_s) or 0.0
         self._feed = ImuFeed(samples, self._offset_s)
         self._connection = writer.add_connection("/imu", IMU, typestore=typestore())
@@ -88,15 +124,6 @@ class _ImuWriter:
     def write_before(self, frame_ns: int) -> None:
         types = typestore().types
         vector, quaternion = types["geometry_msgs/msg/Vector3"], types["geometry_msgs/msg/Quaternion"]
-        if imu := self._unwritten_mount:
-            pose = vector(*imu.T_left_imu[:3, 3]), quaternion(*se3.to_quaternion(imu.T_left_imu))
-            link = _header(frame_ns), _IMU_FRAME_ID, types["geometry_msgs/msg/Transform"](*pose)
-            message = types[TF_MESSAGE]([types["geometry_msgs/msg/TransformStamped"](*link)])
-            connection = self._writer.add_connection(
-                "/tf_static", TF_MESSAGE, typestore=typestore(), offered_qos_profiles=[_latched()]
-            )
-            _write(self._writer, connection, frame_ns, message)
-            self._unwritten_mount = None
         unstated, absent = (
             np.zeros(9),
             np.r_[-1.0, np.zeros(8)],

@@ -13,6 +13,11 @@ from semidense_slam.io.calibration import fields
 from semidense_slam.io.calibration.fields import Tree
 
 
+def camera_count(tree: Tree) -> int:
+    poses = isinstance(tree["value0"], dict) and tree["value0"].get("T_imu_cam")
+    return len(poses) if isinstance(poses, list) else 0
+
+
 def from_tree(tree: Tree, cameras: tuple[int, int]) -> StereoCalibration:
     poses, models, sizes = (
         fields.entry(tree["value0"], key) for key in ("T_imu_cam", "intrinsics", "resolution")

@@ -51,11 +51,12 @@ _KINDS = (
 
 
 class Document(NamedTuple):
-    """A file holds one, or one for each camera."""
+    """A file holds one, or one for each camera or pair."""
 
     file: Path
     format: str
     tree: Tree
+    pair: int = 0
 
 
 def parse(file: Path) -> list[Document]:
@@ -112,11 +113,19 @@ def _parse_data(file: Path, data: bytes) -> list[Document]:
         raise _unknown(file) from None
     for name, fits in _TREE_FORMATS.items() if isinstance(tree, dict) and tree else ():
         if fits(tree):
-            if name == "refined" and (tables_file := refined.tables_file(tree, file)):
-                tables = _parse_arrays(tables_file)
-                return [Document(tables.file, tables.format, {**tables.tree, "refined": tree})]
-            return [Document(file, name, tree)]
+            if name != "refined":
+                return [Document(file, name, tree)]
+            with fields.naming(file):
+                pairs = refined.pair_trees(tree)
+            return [_refined_pair(file, own)._replace(pair=number) for number, own in enumerate(pairs)]
     raise _unknown(file)
+
+
+def _refined_pair(file: Path, tree: Tree) -> Document:
+    if tables_file := refined.tables_file(tree, file):
+        tables = _parse_arrays(tables_file)
+        return Document(tables.file, tables.format, {**tables.tree, "refined": tree})
+    return Document(file, "refined", tree)
 
 
 def _parse_tree(file: Path, text: str) -> Any:

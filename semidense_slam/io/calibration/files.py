@@ -8,6 +8,7 @@ from pathlib import Path
 
 from semidense_slam.errors import SlamError
 from semidense_slam.geometry.calibration import ReversedPairError, StereoCalibration
+from semidense_slam.geometry.rig import MAX_PAIRS
 from semidense_slam.io.calibration import (
     basalt,
     camera_info,
@@ -39,6 +40,7 @@ def read_calibration(
     cameras: tuple[int, int] | None = None,
     rectified: bool | None = None,
     image_size: tuple[int, int] | None = None,
+    pair: int = 0,
 ) -> StereoCalibration:
     """Read the calibration of one pair.
 
@@ -47,18 +49,19 @@ def read_calibration(
     describe both the raw and the rectified images; `rectified` chooses, and by default only KITTI's count as
     rectified. `image_size` (width, height) of the left image is checked against the file's, stands in where
     it states none, chooses a ZED's or an OAK's resolution, and tells KITTI's `_extract` drives from `_sync`.
+    `pair` chooses, from 0, among those of a rig.
     """
     request = Request(cameras, rectified, image_size)
-    calibration = CalibrationFiles(paths).read(request)
+    calibration = CalibrationFiles(paths, pair).read(request)
     for notice in dict.fromkeys(request.notices):
         _log.warning("%s", notice)
     return calibration
 
 
 class CalibrationFiles:
-    """Parsed once, to be read in several ways."""
+    """Parsed once, to be read in several ways. They may describe `pair_count` pairs, of which one is read."""
 
-    def __init__(self, paths: Paths) -> None:
+    def __init__(self, paths: Paths, pair: int = 0) -> None:
         files = [Path(path) for path in ([paths] if isinstance(paths, Path | str) else paths)]
         if not files:
             raise SlamError("There is no calibration. Give its file or files.")
@@ -66,9 +69,14 @@ class CalibrationFiles:
         documents = [document for file in files for document in parse(file)]
         self._imus = [document for document in documents if document.format == "IMU"]
         documents = [document for document in documents if document.format != "IMU"]
+        self.name = " and ".join(map(str, files))
+        by_pair = _by_pair(documents)
+        self.pair_count = len(by_pair)
+        if pair >= self.pair_count:
+            raise SlamError(f"{self.name} describes no pair {pair + 1}. Give a calibration that holds it.")
+        documents, self._cameras = by_pair[pair]
         if [_side(document.file) for document in documents] == ["right", "left"]:
             documents.reverse()
-        self.name = " and ".join(map(str, files))
         with fields.naming(self.name):
             if len(self._imus) > 1 or not documents:
                 raise SlamError(
@@ -98,7 +106,7 @@ class CalibrationFiles:
             return calibration.with_image_size(*request.image_size) if request.image_size else calibration
 
     def _build(self, request: Request) -> StereoCalibration:
-        trees, cameras, rectified = self._trees, request.cameras or (0, 1), request.rectified
+        trees, cameras, rectified = self._trees, request.cameras or self._cameras, request.rectified
         match self._format:
             case "Kalibr":
                 return kalibr.from_chain(trees[0], cameras)
@@ -123,15 +131,29 @@ class CalibrationFiles:
             case "depthai":
                 return depthai.from_tree(trees[0], request)
             case "look-up table":
-                calibration = tables.from_arrays(trees[0])
-                return replace(
-                    calibration, imu=refined.imu_of(trees[0].get("refined", {})) or calibration.imu
-                )
+                calibration, beside = tables.from_arrays(trees[0]), trees[0].get("refined", {})
+                imu = refined.imu_of(beside) or calibration.imu
+                return replace(calibration, imu=imu, T_first_left=refined.mount_of(beside))
             case "KITTI":
                 return kitti.from_odometry(trees[0], cameras)
         if rectified is None:
             rectified = not kitti.has_raw_size(trees[0], cameras[0], request.image_size)
         return kitti.from_raw(trees[0], cameras, rectified)
+
+
+def _by_pair(documents: list[Document]) -> list[tuple[list[Document], tuple[int, int]]]:
+    """Each pair's documents, and its cameras in them. Consecutive cameras make a pair."""
+    formats, count = {document.format for document in documents}, 0
+    if [document.pair for document in documents] == list(range(len(documents))) and documents:
+        if formats == {"Kalibr"}:
+            count = len(kalibr.chain_cameras(documents[0].tree))
+        elif formats == {"Basalt"}:
+            count = basalt.camera_count(documents[0].tree)
+        else:
+            return [([document], (0, 1)) for document in documents[:MAX_PAIRS]]
+    if formats == {"EuRoC"} and len(documents) in range(4, 2 * MAX_PAIRS + 1, 2):
+        return [(documents[first : first + 2], (0, 1)) for first in range(0, len(documents), 2)]
+    return [(documents, (2 * pair, 2 * pair + 1)) for pair in range(min(max(count // 2, 1), MAX_PAIRS))]
 
 
 def _side(file: Path) -> str | None:

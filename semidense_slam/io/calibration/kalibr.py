@@ -29,21 +29,42 @@ def from_chain(tree: Tree, cameras: tuple[int, int]) -> StereoCalibration:
     fields.check_pair(cameras, chain_cameras(tree))
     left, right = (fields.entry(tree, f"cam{index}") for index in cameras)
     left_camera, right_camera = camera(left), camera(right)
-    T_body_left, T_body_right = _body_pose(left), _body_pose(right)
-    first, last = sorted(cameras)
-    links = [fields.entry(tree, f"cam{index + 1}") for index in range(first, last)]
-    chained = all(isinstance(link, dict) and "T_cn_cnm1" in link for link in links)
-    if T_body_left is not None and T_body_right is not None and not chained:
-        T_left_right = se3.between(T_body_left, T_body_right)
-    else:
-        T_last_first = np.eye(4)
-        for link in links:
-            T_last_first = fields.pose(link, "T_cn_cnm1") @ T_last_first
-        T_left_right = se3.inverse(T_last_first) if cameras[0] == first else T_last_first
+    T_body_left = _body_pose(left)
+    T_left_right = _between(tree, *cameras)
+    T_first_left = (
+        _between(tree, 0, cameras[0]) if min(cameras) > 1 and _is_placed(tree, 0, cameras[0]) else None
+    )
     imu = None
     if T_body_left is not None:
         imu = Imu(se3.inverse(T_body_left), time_offset_s=fields.stated(left, "timeshift_cam_imu"))
-    return StereoCalibration(left_camera, right_camera, T_left_right, T_body_left, imu=imu)
+    return StereoCalibration(
+        left_camera, right_camera, T_left_right, T_body_left, imu=imu, T_first_left=T_first_left
+    )
+
+
+def _is_chained(tree: Tree, a: int, b: int) -> bool:
+    links = (tree.get(f"cam{index + 1}") for index in range(min(a, b), max(a, b)))
+    return all(isinstance(link, dict) and "T_cn_cnm1" in link for link in links)
+
+
+def _is_on_body(tree: Tree, *cameras: int) -> bool:
+    return all(
+        isinstance(own := tree.get(f"cam{index}"), dict) and _body_pose(own) is not None for index in cameras
+    )
+
+
+def _is_placed(tree: Tree, a: int, b: int) -> bool:
+    return _is_chained(tree, a, b) or _is_on_body(tree, a, b)
+
+
+def _between(tree: Tree, a: int, b: int) -> Pose:
+    """T_a_b of two cameras: along the chain, or else through the body."""
+    if _is_on_body(tree, a, b) and not _is_chained(tree, a, b):
+        return se3.between(*(_body_pose(tree[f"cam{index}"]) for index in (a, b)))  # type: ignore[arg-type]
+    T_last_first = np.eye(4)
+    for index in range(min(a, b), max(a, b)):
+        T_last_first = fields.pose(fields.entry(tree, f"cam{index + 1}"), "T_cn_cnm1") @ T_last_first
+    return se3.inverse(T_last_first) if a < b else T_last_first
 
 
 def is_imu(tree: Tree) -> bool:

@@ -1,11 +1,13 @@
 """`refined_calibration.yaml`: the one text format that holds every calibration whole."""
 
 import dataclasses
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import yaml
 
+from semidense_slam.arrays import Pose
 from semidense_slam.errors import SlamError
 from semidense_slam.geometry.calibration import Camera, Imu, StereoCalibration
 from semidense_slam.geometry.lenses import LookupTable
@@ -17,13 +19,26 @@ from semidense_slam.io.calibration.tables import write_tables
 
 KEY = "semidense_slam_calibration"
 _VERSION = 1
+_FURTHER = "further_pairs"
 _PINHOLE = ("fx", "fy", "cx", "cy")
 _IMU_FIGURES = [field.name for field in dataclasses.fields(Imu)][1:]
 
 
-def write_refined(path: Path, calibration: StereoCalibration) -> None:
-    """Look-up tables are too large for text: they go into a file beside it, which it names."""
-    tree: dict[str, Any] = {KEY: _VERSION}
+def write_refined(
+    path: Path, calibration: StereoCalibration, further: Sequence[StereoCalibration] = ()
+) -> None:
+    """Look-up tables are too large for text: they go into files beside it, which it names."""
+    tree = {KEY: _VERSION} | _pair_tree(path, calibration)
+    if further:
+        paths = (path.with_stem(f"{path.stem}{number}") for number in range(2, 2 + len(further)))
+        tree[_FURTHER] = [*map(_pair_tree, paths, further)]
+    atomic.write_text(path, yaml.safe_dump(tree, sort_keys=False, default_flow_style=None, width=200))
+
+
+def _pair_tree(path: Path, calibration: StereoCalibration) -> dict[str, Any]:
+    tree: dict[str, Any] = {}
+    if calibration.T_first_left is not None:
+        tree["T_first_left"] = calibration.T_first_left.tolist()
     left, right = calibration.left.lens, calibration.right.lens
     if isinstance(left, LookupTable) and isinstance(right, LookupTable):
         size = left.table.shape[1::-1]
@@ -39,7 +54,19 @@ def write_refined(path: Path, calibration: StereoCalibration) -> None:
     if imu := calibration.imu:
         stated = {name: float(value) for name in _IMU_FIGURES if (value := getattr(imu, name)) is not None}
         tree["imu"] = {"T_left_imu": imu.T_left_imu.tolist()} | stated
-    atomic.write_text(path, yaml.safe_dump(tree, sort_keys=False, default_flow_style=None, width=200))
+    return tree
+
+
+def pair_trees(tree: Tree) -> list[Tree]:
+    """Each as a file of its own would have it."""
+    further = tree.get(_FURTHER) or []
+    if not (isinstance(further, list) and all(isinstance(own, dict) for own in further)):
+        raise SlamError(f"'{_FURTHER}' must be a list with an entry for each pair.")
+    return [tree, *({**own, KEY: tree[KEY]} for own in further)]
+
+
+def mount_of(tree: Tree) -> Pose | None:
+    return fields.pose(tree, "T_first_left") if "T_first_left" in tree else None
 
 
 def tables_file(tree: Tree, file: Path) -> Path | None:
@@ -59,6 +86,7 @@ def from_tree(tree: Tree) -> StereoCalibration:
         fields.pose(tree, "T_body_left") if "T_body_left" in tree else None,
         fields.rotation(tree, "R_optical_left"),
         imu_of(tree),
+        mount_of(tree),
     )
 
 

@@ -4,18 +4,20 @@ import logging
 from collections import Counter
 from collections.abc import Collection, Iterator
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from semidense_slam.arrays import Pose
 from semidense_slam.errors import SlamError
 from semidense_slam.geometry.calibration import Imu, StereoCalibration
 from semidense_slam.io import encodings
 from semidense_slam.io.bags import inertial, naming, realsense
 from semidense_slam.io.bags.reader import CAMERA_INFO, COMPRESSED_IMAGE, IMAGE, TRANSFORM, BagFile
 from semidense_slam.io.calibration.camera_info import from_messages, has_shift_on_left
+from semidense_slam.io.calibration.files import CalibrationFiles
 from semidense_slam.io.calibration.readings import Hints, Reader
 from semidense_slam.io.calibration.request import Request
 from semidense_slam.io.pairing import StereoPairer
@@ -40,6 +42,57 @@ def open_bag(path: Path, files: list[Path], options: SourceOptions) -> Source:
     images = [topic for topic in counts if types[topic] in (IMAGE, COMPRESSED_IMAGE)]
     prefer_raw = bool(options.calib) and not options.rectified
     topics, unordered = naming.choose_topics(images, options.topics, prefer_raw, options.colour, path)
+    source = _open_pair(path, parts, counts, topics, unordered, options)
+    imu_topics = inertial.choose_topics(types, counts, options.imu_topic, source.left_topic, path)
+    calibration = source.calibration
+    if imu_topics and not calibration.imu:
+        T_left_imu = _mount(parts, _camera_frame(parts, source.left_topic), _frame(parts, imu_topics[0]))
+        calibration = calibration if T_left_imu is None else replace(calibration, imu=Imu(T_left_imu))
+
+    def open_further(own: tuple[str, str], options: SourceOptions) -> Source:
+        if options.calib and CalibrationFiles(options.calib).pair_count <= options.pair:
+            options = replace(options, calib=())
+        further = _open_pair(path, parts, counts, own, None, options)
+        if further.calibration.beside(calibration).T_first_left is not None:
+            return further
+        frames = [_camera_frame(parts, pair.left_topic) for pair in (source, further)]
+        mount = _mount(parts, *frames) if frames[0] != frames[1] else None
+        return replace(further, calibration=replace(further.calibration, T_first_left=mount))
+
+    return replace(
+        source,
+        calibration=calibration,
+        read_imu=lambda: inertial.read_samples([_readable(parts, topic) for topic in imu_topics]),
+    ).with_further_pairs(
+        options, (partial(open_further, own) for own in naming.further_pairs(topics, images))
+    )
+
+
+@dataclass(eq=False)
+class _BagSource(Source):
+    left_topic: str = ""
+
+
+def _frame(parts: list[BagFile], topic: str) -> str:
+    return next((message.header.frame_id for message in _readable(parts, topic)), "")
+
+
+def _camera_frame(parts: list[BagFile], image_topic: str) -> str:
+    return _frame(parts, naming.camera_info_topic(image_topic)) or _frame(parts, image_topic)
+
+
+def _mount(parts: list[BagFile], target: str, source: str) -> Pose | None:
+    return inertial.static_transform(_readable(parts, "/tf_static"), target, source)
+
+
+def _open_pair(
+    path: Path,
+    parts: list[BagFile],
+    counts: Counter[str],
+    topics: tuple[str, str],
+    unordered: SlamError | None,
+    options: SourceOptions,
+) -> _BagSource:
     tolerance_ns = kitti_tolerance_ns(options) if naming.is_kitti2bag(topics[0]) else options.tolerance_ns
     reader = _PairReader(path, parts, topics, tolerance_ns)
 
@@ -63,24 +116,12 @@ def open_bag(path: Path, files: list[Path], options: SourceOptions) -> Source:
         raise
     left, right = topics[::-1] if reading.exchanges_images else topics
     is_colour = not options.topics and naming.is_colour(left)
-    calibration, imu_topics = (
-        reading.calibration,
-        inertial.choose_topics(types, counts, options.imu_topic, left, path),
-    )
-    if imu_topics and not calibration.imu:
-        info = next(_readable(parts, naming.camera_info_topic(left)), None)
-        named = next(_readable(parts, left), None), info, next(_readable(parts, imu_topics[0]), None)
-        frames = [message.header.frame_id if message else "" for message in named]
-        T_left_imu = inertial.static_transform(
-            _readable(parts, "/tf_static"), frames[1] or frames[0], frames[2]
-        )
-        calibration = calibration if T_left_imu is None else replace(calibration, imu=Imu(T_left_imu))
-    return Source(
-        *(f"bag {path} ({left}, {right})", calibration, ordered(reader.pairs, reading)),
+    return _BagSource(
+        *(f"bag {path} ({left}, {right})", reading.calibration, ordered(reader.pairs, reading)),
         length=min(counts[left], counts[right]),
         unpaired=lambda: reader.unpaired,
-        read_imu=lambda: inertial.read_samples([_readable(parts, topic) for topic in imu_topics]),
         options_used=frozenset({"topics", "imu_topic", "tolerance_ns", *["colour"] * is_colour}),
+        left_topic=left,
     )
 
 

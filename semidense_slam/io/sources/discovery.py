@@ -3,7 +3,7 @@
 import logging
 import os
 import shlex
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -14,13 +14,12 @@ from semidense_slam.io.bags.naming import bag_files, is_bag_file
 from semidense_slam.io.sources import euroc, kitti, plain, video
 from semidense_slam.io.sources.files import visible_entries
 from semidense_slam.io.sources.frames import is_by_product
-from semidense_slam.io.sources.source import Source, SourceOptions
+from semidense_slam.io.sources.source import Opener, Source, SourceOptions
 
 MAX_SEARCH_DEPTH = 5
 MAX_SEARCHED_FOLDERS = 2000
 
 _log = logging.getLogger(__name__)
-_Opener = Callable[[SourceOptions], Source]
 _KINDS = (
     "Give a KITTI, EuRoC or TUM-VI folder, a folder with left/ and right/, a bag (.bag, .db3, .mcap) or a "
     "side-by-side video."
@@ -66,7 +65,7 @@ def open_source(path: Path | str, calib: Sequence[Path | str] = (), **options: A
     raise SlamError(f"{path} holds no stereo recording. {_KINDS}")
 
 
-def _recognise(path: Path) -> _Opener | None:
+def _recognise(path: Path) -> Opener | None:
     if path.is_file():
         if is_bag_file(path):
             return partial(_open_bag, path, [path])
@@ -86,8 +85,8 @@ def _recognise(path: Path) -> _Opener | None:
     return None
 
 
-def _search_below(folder: Path) -> dict[Path, _Opener]:
-    found: dict[Path, _Opener] = {}
+def _search_below(folder: Path) -> dict[Path, Opener]:
+    found: dict[Path, Opener] = {}
     queue = [(folder, 1)]
     for parent, depth in queue:
         for entry in visible_entries(parent):
@@ -105,7 +104,7 @@ def _search_below(folder: Path) -> dict[Path, _Opener]:
     return found
 
 
-def _without_copies(found: dict[Path, _Opener], folder: Path) -> dict[Path, _Opener]:
+def _without_copies(found: dict[Path, Opener], folder: Path) -> dict[Path, Opener]:
     """TUM-VI comes in two layouts side by side, and masks or a preview are no recording of their own."""
     copies = [path for path in found if path.name == "dso" and path.with_name("mav0") in found]
     for path in found:  # by its whole name, since `depth_test.bag` is a recording like any other

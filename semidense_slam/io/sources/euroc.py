@@ -3,13 +3,16 @@
 import logging
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import takewhile
 from pathlib import Path, PureWindowsPath
 
 from semidense_slam.arrays import Array
 from semidense_slam.errors import SlamError
 from semidense_slam.evaluation.resampling import resample_truth
 from semidense_slam.geometry.calibration import StereoCalibration
+from semidense_slam.geometry.rig import MAX_PAIRS
 from semidense_slam.io.calibration import read_calibration
+from semidense_slam.io.calibration.files import CalibrationFiles
 from semidense_slam.io.calibration.readings import Hints
 from semidense_slam.io.imu import read_imu_samples
 from semidense_slam.io.sources.files import FilePairs, first_of, keyed
@@ -45,11 +48,7 @@ def is_dso(folder: Path) -> bool:
 
 def open_euroc(folder: Path, options: SourceOptions) -> Source:
     cameras = [folder / name for name in _CAMERAS]
-    if all((camera / "data.csv").exists() for camera in cameras):
-        left, right = map(_read_index, cameras)
-        pairs = FilePairs.match(folder, left, right, options.tolerance_ns)
-    else:
-        pairs = pair_unindexed(folder, list_frames(cameras[0]), list_frames(cameras[1]), options)
+    pairs = _file_pairs(folder, cameras, options)
     sensors = [camera / "sensor.yaml" for camera in cameras]
     dso = folder.resolve().parent / "dso"  # TUM-VI keeps its calibration there
     is_tum_vi = (dso / "camchain.yaml").exists() and not sensors[0].exists()
@@ -59,7 +58,30 @@ def open_euroc(folder: Path, options: SourceOptions) -> Source:
         _first_present(folder / "imu0" / "data.csv"),
         _first_present(folder / "state_groundtruth_estimate0" / "data.csv", folder / "mocap0" / "data.csv"),
     )
-    return _source(f"EuRoC sequence {folder}", pairs, files, options)
+    source = _source(f"EuRoC sequence {folder}", pairs, files, options)
+    pairs_there = takewhile(lambda pair: (folder / f"cam{2 * pair + 1}").is_dir(), range(1, MAX_PAIRS))
+    return source.with_further_pairs(options, (partial(_open_further, folder, files) for _ in pairs_there))
+
+
+def _file_pairs(folder: Path, cameras: list[Path], options: SourceOptions) -> FilePairs:
+    if all((camera / "data.csv").exists() for camera in cameras):
+        left, right = map(_read_index, cameras)
+        return FilePairs.match(folder, left, right, options.tolerance_ns)
+    return pair_unindexed(folder, list_frames(cameras[0]), list_frames(cameras[1]), options)
+
+
+def _open_further(folder: Path, first: _Files, options: SourceOptions) -> Source:
+    """cam2 with cam3, or cam4 with cam5. A `calib` that lacks them leaves them their own files."""
+    left, right = (f"cam{2 * options.pair + side}" for side in (0, 1))
+    pairs = _file_pairs(folder, [folder / left, folder / right], options)
+    if options.calib and CalibrationFiles(options.calib).pair_count <= options.pair:
+        options = replace(options, calib=())
+    sensors = [folder / name / "sensor.yaml" for name in (left, right)]
+    files, own_pair = (sensors, 0) if len(first.cameras) == 2 else (first.cameras, options.pair)
+    reading = pairs.calibrate(options, files, Hints((left, right)), own_pair=own_pair)
+    if not options.calib:  # the first pair may have another calibration, with another body
+        reading = replace(reading, calibration=reading.calibration.beside(read_calibration(first.cameras)))
+    return pairs.source(f"{left} and {right} of {folder}", reading)
 
 
 def open_dso(folder: Path, options: SourceOptions) -> Source:

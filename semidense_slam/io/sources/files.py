@@ -127,8 +127,9 @@ class FilePairs:
         own: Sequence[Path],
         hints: Hints,
         cameras: tuple[int, int] | None = None,
+        own_pair: int = 0,
     ) -> Reading:
-        return options.calibrate(self.pending().__iter__, self.folder, own, cameras, hints)
+        return options.calibrate(self.pending().__iter__, self.folder, own, cameras, hints, own_pair)
 
     def source(
         self, name: str, reading: Reading, read_truth: Callable[[], Trajectory | None] = lambda: None

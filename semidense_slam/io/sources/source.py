@@ -1,10 +1,11 @@
 """What every kind of input has in common."""
 
+import heapq
 import itertools
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import cast
@@ -14,12 +15,14 @@ import numpy as np
 from semidense_slam.arrays import Array
 from semidense_slam.errors import SlamError
 from semidense_slam.geometry.calibration import Imu, StereoCalibration
+from semidense_slam.geometry.rig import MAX_PAIRS
 from semidense_slam.io.calibration.files import CalibrationFiles
 from semidense_slam.io.calibration.readings import Hints, Reader, Reading, choose
 from semidense_slam.io.calibration.request import Request
+from semidense_slam.io.grouping import Group, PairGrouper
 from semidense_slam.io.imu import ImuSamples
 from semidense_slam.io.pairing import DEFAULT_TOLERANCE_NS
-from semidense_slam.values import StereoFrame, Trajectory
+from semidense_slam.values import RigFrame, StereoFrame, Trajectory
 
 _log = logging.getLogger(__name__)
 _MAX_SKIP_NOTICES = 5
@@ -37,6 +40,8 @@ class SourceOptions:
     rate_hz: float | None = None  # of input without stamps
     tolerance_ns: int = DEFAULT_TOLERANCE_NS
     rectified: bool = False  # the images are, though the calibration describes the raw ones too
+    pairs: int = MAX_PAIRS  # at most
+    pair: int = 0  # the one of them that is being opened
 
     def calibrate(
         self,
@@ -45,16 +50,20 @@ class SourceOptions:
         own: Sequence[Path] | Reader = (),
         cameras: tuple[int, int] | None = None,
         hints: Hints = _NO_HINTS,
+        own_pair: int = 0,
     ) -> Reading:
-        """From `calib` if that is given, and otherwise from the input's `own` files or reader."""
+        """From `calib` if that is given, and otherwise from the input's `own` files or reader.
+
+        `own_pair` is the pair's place in those files.
+        """
         request = Request(cameras, self.rectified or None, image_size(pairs(), origin))
         if callable(own) and not self.calib:
             read, name = own, str(origin)
         else:
-            paths = self.calib or cast(Sequence[Path], own)
+            paths, pair = (self.calib, self.pair) if self.calib else (cast(Sequence[Path], own), own_pair)
             if not self.calib and (absent := [path for path in paths if not path.exists()]):
                 raise missing_calibration(absent[0], "does not exist")
-            read, name = CalibrationFiles(paths).read, str(paths[0])
+            read, name = CalibrationFiles(paths, pair).read, str(paths[0])
         reading = choose(read, request, _sample(pairs), hints)
         if self.rectified and not reading.calibration.is_ideal:
             raise SlamError(
@@ -90,6 +99,23 @@ class Source:
     options_used: frozenset[str] = (
         frozenset()
     )  # the `SourceOptions` that had a say, but for the calibration's
+    further_pairs: tuple["Source", ...] = ()  # of the rig; each one's calibration has its `T_first_left`
+
+    def with_further_pairs(self, options: SourceOptions, openers: Iterable["Opener"]) -> "Source":
+        """As many as open and have a mount. A fault in one does not cost the run."""
+        further: list[Source] = []
+        for pair, opener in zip(range(1, options.pairs), openers, strict=False):
+            try:
+                own = opener(replace(options, pair=pair))
+                further.append(replace(own, calibration=own.calibration.beside(self.calibration)))
+                if further[-1].calibration.T_first_left is None:
+                    del further[-1]
+                    raise SlamError(
+                        "Nothing says where it sits. Give a calibration of the whole rig, or record /tf_static."
+                    )
+            except SlamError as error:
+                _log.warning("Stereo pair %d of the rig is left out. %s", pair + 1, error)
+        return replace(self, further_pairs=tuple(further))
 
     @classmethod
     def from_frames(
@@ -134,11 +160,32 @@ class Source:
             )
         return self.calibration.imu if self.imu_samples else None
 
+    @property
+    def calibrations(self) -> list[StereoCalibration]:
+        """Of all pairs."""
+        return [own.calibration for own in (self, *self.further_pairs)]
+
     def __len__(self) -> int:
         return self.length
 
     def __iter__(self) -> Iterator[StereoFrame]:
         return (frame for _, frame in self.read() if frame is not None)
+
+    def read_rig(self) -> Iterator[tuple[int, RigFrame | None]]:
+        """As `read`, for all pairs together. Their stamps must be on one clock."""
+        grouper = PairGrouper[StereoFrame | None](1 + len(self.further_pairs))
+
+        def frames(groups: Iterable[Group[StereoFrame | None]]) -> Iterator[tuple[int, RigFrame | None]]:
+            for group in groups:
+                sound = {pair: frame for pair, frame in group.items.items() if frame}
+                yield group.stamp_ns, RigFrame(group.stamp_ns, sound) if sound else None
+
+        streams = (
+            zip(own.read(), itertools.repeat(pair)) for pair, own in enumerate((self, *self.further_pairs))
+        )
+        for (stamp_ns, frame), pair in heapq.merge(*streams, key=lambda entry: entry[0][0]):
+            yield from frames(grouper.add(pair, stamp_ns, frame))
+        yield from frames(grouper.flush())
 
     def read(self) -> Iterator[tuple[int, StereoFrame | None]]:
         """The stamp of every pair, with its frame or, where that is damaged, None."""
@@ -159,6 +206,9 @@ class Source:
                 yield pair.stamp_ns, None
             else:
                 yield pair.stamp_ns, frame
+
+
+Opener = Callable[[SourceOptions], Source]
 
 
 def image_size(pairs: Iterable[PendingPair], origin: Path | str) -> tuple[int, int]:

@@ -12,7 +12,6 @@ from nav_msgs.msg import Odometry
 
 from semidense_slam.config import Config
 from semidense_slam.findings import FindingLog
-from semidense_slam.geometry import se3
 from semidense_slam.geometry.rig import StereoRig
 from semidense_slam.io.calibration import from_camera_info
 from semidense_slam.io.masks import read_masks
@@ -98,7 +97,7 @@ class FeatureOdometryNode(SlamNode):
         with self._stopwatch:
             frame, candidate = self._slam.follow_features(pair, self._schedule)
 
-        T_optical_cam = se3.from_parts(self._rig.R_optical_rect, np.zeros(3))
+        T_optical_cam = self._rig.T_optical_rect
         T_base_cam = self._mount.find(cameras.frames[0]) @ T_optical_cam
         self._envelope = envelope = replace(
             self._envelope,

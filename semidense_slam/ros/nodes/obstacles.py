@@ -100,7 +100,7 @@ class ObstacleTopics:
             pair.to_8_bits = StereoRectifier(calibration, self._passing, masks=masks)
             pair.rig, pair.cameras = pair.to_8_bits.rig, cameras
         T_base_optical = self._find_mount(cameras.frames[0])
-        T_optical_cam = se3.from_parts(pair.rig.R_optical_rect, np.zeros(3))
+        T_optical_cam = pair.rig.T_optical_rect
         T_base_cam = None if T_base_optical is None else T_base_optical @ T_optical_cam
         self._offer(pair, Sight(pair.to_8_bits.rectify(frame), pair.rig, cameras.frames[0], T_base_cam))
 
