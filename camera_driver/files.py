@@ -11,7 +11,8 @@ import cv2
 from camera_driver.config import DriverConfig, PairConfig
 from camera_driver.stream import Stream
 from semidense_slam.errors import SlamError
-from semidense_slam.io.sources import open_source
+from semidense_slam.io.calibration.files import PairFiles
+from semidense_slam.io.sources import Source, open_source
 from semidense_slam.io.sources.plain import open_plain
 from semidense_slam.io.sources.source import SourceOptions
 from semidense_slam.values import StereoFrame
@@ -21,27 +22,49 @@ _LATE_S = 1.0
 
 
 class FileStream(Stream):
-    def __init__(self, config: DriverConfig, pair: PairConfig, calib: list[str]) -> None:
+    def __init__(self, config: DriverConfig, pair: PairConfig, calib: PairFiles | None) -> None:
         super().__init__(config, pair)
         left, right = Path(pair.left).expanduser(), Path(pair.right).expanduser()
         for path in (left, right):
             if not path.exists():
                 raise SlamError(f"{path} does not exist. Check the path.")
-        self._late_s = 0.0
+        self.start_ns: int | None = None  # on the monotonic clock, for pairs that play together
+        self._late_s = self._delay = 0.0
+        paths = tuple(map(Path, calib.paths)) if calib else ()
         self._frames: Iterable[StereoFrame | None]
         if pair.right and left.is_file():
             self._frames = _read_videos(_open_video(left), _open_video(right))
         else:
             if pair.right:
-                options = SourceOptions(tuple(map(Path, calib)), rate_hz=config.rate_hz)
+                options = SourceOptions(paths, rate_hz=config.rate_hz, pair=calib.pair if calib else 0)
                 source = open_plain(left.parent, [(left, right)], options)
             else:
-                source = open_source(left, calib, rate_hz=config.rate_hz)
+                source = self._open_recording(left, paths, calib.pair if calib else 0)
             self.calibration = source.calibration
             self._frames = (frame for _, frame in source.read())
         if config.files.bounce:
             kept = _load(self._frames, left)
             self._frames = itertools.cycle(kept + kept[-2:0:-1])
+
+    def _open_recording(self, path: Path, calib: tuple[Path, ...], place: int) -> Source:
+        """A further pair that names the first one's recording plays that pair of it, if there is one."""
+        pairs = self._config.pairs
+        number = (
+            next(n for n, own in enumerate(pairs) if own is self.pair)
+            if self.pair.left == pairs[0].left
+            else 0
+        )
+        if calib and not place:
+            number = 0
+        source = open_source(path, calib, rate_hz=self._config.rate_hz, pairs=number + 1)
+        if not 0 < number <= len(source.further_pairs):
+            return source
+        own = source.further_pairs[number - 1]
+        first, second = (
+            [pair.stamp_ns for pair in itertools.islice(each.pairs(), 2)] for each in (source, own)
+        )
+        self._delay = (second[0] - first[0]) / max(first[-1] - first[0], 1) * (len(first) > 1)  # in periods
+        return own
 
     @property
     def warning(self) -> str | None:
@@ -56,7 +79,8 @@ class FileStream(Stream):
         return super().status() | {"late_s": self._late_s}
 
     def _run(self) -> None:
-        for due_ns, frame in zip(itertools.count(time.monotonic_ns(), self._period_ns), self._frames):
+        first_ns = (self.start_ns or time.monotonic_ns()) + round(self._delay * self._period_ns)
+        for due_ns, frame in zip(itertools.count(first_ns, self._period_ns), self._frames):
             wait_s = (due_ns - time.monotonic_ns()) / 1e9
             self._late_s = max(0.0, -wait_s)
             if self._stop.wait(max(0.0, wait_s)):

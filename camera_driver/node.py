@@ -15,12 +15,12 @@ from camera_driver.files import FileStream
 from camera_driver.live import LiveStream
 from camera_driver.processing import process
 from camera_driver.stream import Stream
-from rectify_nodelet.node import RectifiedPair, RectifyNode, declare_pairs, frame_names
-from rectify_nodelet.settings import PAIR_PREFIXES
+from rectify_nodelet.node import RectifiedPair, RectifyNode, declare_pairs
 from semidense_slam.config import Config
 from semidense_slam.errors import SlamError
-from semidense_slam.io.calibration import read_calibration
-from semidense_slam.ros.links.stereo import QUEUE_DEPTH, Cameras, StereoOutput
+from semidense_slam.io.calibration.files import PairFiles
+from semidense_slam.io.pairing import PAIR_PREFIXES
+from semidense_slam.ros.links.stereo import QUEUE_DEPTH, Cameras, StereoOutput, frame_names
 from semidense_slam.ros.meters import Rate
 from semidense_slam.ros.node import SlamNode
 from semidense_slam.ros.nodes.pacer import Pacer
@@ -43,7 +43,7 @@ class CameraDriverNode(SlamNode):
         for pair, prefix, calib in zip(config.pairs, PAIR_PREFIXES, files, strict=False):
             self._pairs.append(_Pair(self, config, _open_stream(config, pair, calib), prefix, calib))
             if config.rectified:
-                unscaled = calib if config.downsample == 1 else []
+                unscaled = calib if config.downsample == 1 else None
                 self._pairs[-1].rectified = RectifiedPair(self, rectify, prefix, unscaled)
         self.every(0.2, self._watch)
         if config.backend == "files":
@@ -87,7 +87,10 @@ class CameraDriverNode(SlamNode):
             stamps_ns.append(stamp_ns)
 
         pacer.wait_until_ready()
+        start_ns = time.monotonic_ns()
         for pair in self._pairs:
+            assert isinstance(pair.stream, FileStream)
+            pair.stream.start_ns = start_ns
             pair.start(None if pair.prefix or self._config.files.bounce else note)
         while not pacer.is_stopped and not all(pair.finished for pair in self._pairs):
             pacer.sleep_until(time.monotonic() + 0.1)
@@ -100,7 +103,7 @@ class CameraDriverNode(SlamNode):
             self.exit_status = 0
 
 
-def _open_stream(config: DriverConfig, pair: PairConfig, calib: list[str]) -> Stream:
+def _open_stream(config: DriverConfig, pair: PairConfig, calib: PairFiles | None) -> Stream:
     """What no retry can mend, such as a missing SDK, is raised here."""
     if config.backend == "files":
         return FileStream(config, pair, calib)
@@ -117,7 +120,7 @@ class _Pair:
     """Publishes on a thread of its own, so that a slow subscriber never holds up the cameras."""
 
     def __init__(
-        self, node: SlamNode, config: DriverConfig, stream: Stream, prefix: str, calib: list[str]
+        self, node: SlamNode, config: DriverConfig, stream: Stream, prefix: str, calib: PairFiles | None
     ) -> None:
         self.stream, self.prefix = stream, prefix
         self.rectified: RectifiedPair | None = None
@@ -127,7 +130,7 @@ class _Pair:
         self._rate = Rate()
         self._cameras: Cameras | None = None
         if calib:
-            read_calibration(calib)  # a faulty file is refused now, not at the first image
+            calib.read()  # a faulty file is refused now, not at the first image
 
     def start(self, on_stamp: Callable[[int], None] | None = None) -> None:
         self._on_stamp = on_stamp
@@ -157,7 +160,7 @@ class _Pair:
         height, width = frame.left.shape
         names, calibration = frame_names(self.prefix), self.stream.calibration
         if self._calib and not calibration:
-            calibration = read_calibration(self._calib, image_size=(width, height))
+            calibration = self._calib.read((width, height))
         if calibration:
             cameras = Cameras.from_calibration(calibration, names)
         else:  # zero matrices are how ROS says "not calibrated"

@@ -1,4 +1,4 @@
-"""The `rectify` node: `image_raw` in; `image_rect`, `camera_info` and `mask` out, for up to three pairs."""
+"""The `rectify` node: `image_raw` in; `image_rect` and what goes with it out, for up to three pairs."""
 
 import logging
 from typing import Any
@@ -6,19 +6,20 @@ from typing import Any
 import cv2
 import numpy as np
 
-from rectify_nodelet.settings import PAIR_PREFIXES, PairSettings
 from semidense_slam.config import Config
 from semidense_slam.geometry import se3
 from semidense_slam.geometry.calibration import Camera, StereoCalibration
 from semidense_slam.geometry.lenses import Equidistant
-from semidense_slam.io.calibration import from_camera_info, read_calibration
+from semidense_slam.io.calibration import from_camera_info
+from semidense_slam.io.calibration.files import PairFiles, files_by_pair
 from semidense_slam.io.masks import read_masks
+from semidense_slam.io.pairing import PAIR_PREFIXES
 from semidense_slam.rectify.config import RectifyConfig
 from semidense_slam.rectify.rectifier import StereoRectifier
-from semidense_slam.ros.links.stereo import FRAMES, Cameras, StereoInput, StereoOutput
+from semidense_slam.ros.links.stereo import Cameras, StereoInput, StereoOutput, frame_names
 from semidense_slam.ros.meters import Stopwatch
 from semidense_slam.ros.node import SlamNode
-from semidense_slam.ros.settings import DatasetSettings, InputSettings, split_list
+from semidense_slam.ros.settings import DatasetSettings, InputSettings, PairSettings, split_list
 from semidense_slam.values import StereoFrame
 
 logging.getLogger("semidense_slam.rectify").addHandler(logging.NullHandler())  # ROS logs its warnings
@@ -46,16 +47,16 @@ class RectifyNode(SlamNode):
         return {pair.prefix + key: value for pair in self._pairs for key, value in pair.findings().items()}
 
 
-def declare_pairs(node: SlamNode) -> tuple[int, list[list[str]]]:
+def declare_pairs(node: SlamNode) -> tuple[int, list[PairFiles | None]]:
     """The number of pairs, and the calibration files of all three."""
     settings, first = node.declare(PairSettings()), node.declare(DatasetSettings()).calib
-    return settings.pairs, [split_list(text) for text in (first, settings.calib2, settings.calib3)]
+    return settings.pairs, files_by_pair(map(split_list, (first, settings.calib2, settings.calib3)))
 
 
 class RectifiedPair:
     """Rectifies by the files `calib` or, without any, by the raw images' CameraInfo."""
 
-    def __init__(self, node: SlamNode, config: RectifyConfig, prefix: str, calib: list[str]) -> None:
+    def __init__(self, node: SlamNode, config: RectifyConfig, prefix: str, calib: PairFiles | None) -> None:
         self._node, self._config, self.prefix, self._calib = node, config, prefix, calib
         self._output = StereoOutput(node, "rect", prefix, required=not prefix)
         self._rectifier: StereoRectifier | None = None
@@ -65,7 +66,7 @@ class RectifiedPair:
         self._index = PAIR_PREFIXES.index(prefix)
         read_masks(config, self._index)  # a faulty file is refused now, not at the first image
         if calib:
-            read_calibration(calib)
+            calib.read()
 
     def publish(self, frame: StereoFrame, raw: Cameras) -> None:
         if self._rectifier is None or raw is not self._raw:
@@ -75,7 +76,10 @@ class RectifiedPair:
             frames = [
                 name or default for name, default in zip(raw.frames, frame_names(self.prefix), strict=True)
             ]
-            self._raw, self._cameras = raw, Cameras.from_rig(self._rectifier.rig, frames)
+            self._raw, self._cameras = (
+                raw,
+                Cameras.from_rig(self._rectifier.rig, frames, self._rectifier.views[1:]),
+            )
         with self._stopwatch:
             rectified = self._rectifier.rectify(frame)
         self._output.publish(rectified, self._cameras)
@@ -89,10 +93,5 @@ class RectifiedPair:
     def _calibration(self, frame: StereoFrame, raw: Cameras) -> StereoCalibration:
         height, width = frame.left.shape
         if self._calib:
-            return read_calibration(self._calib, image_size=(width, height))
+            return self._calib.read((width, height))
         return from_camera_info(raw.left, raw.right, rectified=False).with_image_size(width, height)
-
-
-def frame_names(prefix: str) -> list[str]:
-    """The optical frames of a pair whose images name none."""
-    return [prefix.replace("/", "_") + name for name in FRAMES]

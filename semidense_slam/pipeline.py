@@ -46,7 +46,7 @@ class Slam:
         further_pairs: Sequence[tuple[StereoRig, Pose]] = (),
     ) -> None:
         self.whole_rig = rig if isinstance(rig, Rig) else Rig.of_stereo(rig, further_pairs)
-        self.rig, self.config = self.whole_rig.first, config or Config()
+        self.config = config or Config()
         self._odometry = Odometry(self.whole_rig, self.config, imu)
         self._has_imu = imu is not None
         self._mapper = KeyframeMapper(self.rig, self.config)
@@ -55,6 +55,11 @@ class Slam:
         self._last_ns: int | None = None
         self.last_keyframe: Keyframe | None = None
         self.timings_ms = new_timings()
+
+    @property
+    def rig(self) -> StereoRig:
+        """The first pair's."""
+        return self.whole_rig.first
 
     def track(self, left: Image | None, right: Image | None, stamp_ns: int) -> TrackedFrame:
         """Take the next pair, and give its odometry. The images are copied, so the caller may reuse them.
@@ -119,7 +124,6 @@ class Slam:
     def set_rig(self, rig: Rig | StereoRig) -> None:
         """For a calibration or a mask that changes, or a pair that joins. The first image size stays."""
         self.whole_rig = Rig.of(rig)
-        self.rig = self.whole_rig.first
         self._odometry.set_rig(self.whole_rig)
 
     @property

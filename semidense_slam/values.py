@@ -33,7 +33,8 @@ class StereoFrame:
     stamp_ns: int
     left: Image
     right: Image
-    periphery: tuple[tuple[Image, Image], ...] = ()  # of a rectified fisheye pair: its other views
+    # Of a rectified fisheye pair: the images of its other views.
+    periphery: tuple[tuple[Image, Image], ...] = field(default=(), kw_only=True)
 
     def view(self, part: int) -> "StereoFrame | None":
         if not part:

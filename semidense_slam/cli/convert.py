@@ -34,7 +34,7 @@ def main(args: argparse.Namespace) -> int:
             replace(own.from_rig(pair.rig), imu=own.imu, T_first_left=own.T_first_left)
             for own, pair in zip(calibrations, rectifier.pairs, strict=True)
         ]
-        frames = map(rectifier.rectify, frames)
+        frames = (rectifier.rectify(frame) for frame in frames)
     with (
         Prefetcher(frames) as ahead,
         tqdm(ahead, total=len(source), unit=" pairs", disable=None, leave=False) as progress,

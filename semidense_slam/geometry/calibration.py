@@ -169,10 +169,12 @@ class StereoCalibration:
         )
 
     def beside(self, first: "StereoCalibration") -> "StereoCalibration":
-        """As a further pair: with `T_first_left`, if it has that or if both pairs are placed on the body."""
-        if self.T_first_left is not None or self.T_body_left is None or first.T_body_left is None:
-            return replace(self, imu=None)
-        return replace(self, imu=None, T_first_left=se3.between(first.T_body_left, self.T_body_left))
+        """As a further pair: with `T_first_left`, if it has that or if both pairs are placed on one body."""
+        mount = self.T_first_left
+        if mount is None and self.T_body_left is not None and first.T_body_left is not None:
+            mount = se3.between(first.T_body_left, self.T_body_left)
+            mount = mount if se3.distance_m(mount) > _MIN_BASELINE_M else None  # each is its own body
+        return replace(self, imu=None, T_first_left=mount)
 
     def rectifying_rotations(self) -> tuple[Array, Array]:
         """R_left_rect and R_right_rect: x along the baseline, z as near to both optical axes as it can be."""

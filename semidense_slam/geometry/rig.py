@@ -176,7 +176,8 @@ class Rig:
     @classmethod
     def of_pairs(cls, pairs: Mapping[int, MountedPair]) -> "Rig":
         """By their numbers, from 0. Further ones may be missing."""
-        first, views = pairs[0].views[0], []
+        first = pairs[0].views[0]
+        views: list[View] = []
         for number, (own, T_first_left) in sorted(pairs.items()):
             T_body_left = se3.between(first.T_optical_rect, T_first_left)
             for part, stereo in enumerate(own):

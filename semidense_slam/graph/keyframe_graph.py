@@ -88,7 +88,7 @@ class KeyframeGraph:
         self._chain.eliminate_settled(self._closer.first_unoptimized if self._closer else vertex + 1)
         optimized = time.perf_counter()
         if not self._localize:
-            if self._is_new(vertex) or self._clear_changes(query, previous):
+            if self._is_new(vertex) or self._has_new_pair(keyframe) or self._clear_changes(query, previous):
                 self._keep(query, previous)
             elif loops or keyframe.stamp_ns - self._saved_ns >= _SAVE_PERIOD_NS:
                 self._save({})
@@ -194,6 +194,10 @@ class KeyframeGraph:
         if self._closer and self._closer.is_in_known_place:
             return not np.any(separations < 2 * spacing)
         return bool(np.sum(separations < spacing) < (_MAX_UNTIED_COPIES if self._closer else 1))
+
+    def _has_new_pair(self, keyframe: Keyframe) -> bool:
+        known = {view.pair for _, views in self._recently_kept for view in views}
+        return bool(known) and any(own.view.pair not in known for own in keyframe.views)
 
     def _clear_changes(self, query: Query, previous: Keyframe | None) -> bool:
         """If the camera has stood while the scene has changed for good, take what is gone out of the map."""

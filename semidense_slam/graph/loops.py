@@ -163,7 +163,7 @@ class LoopSearch:
     def _measure(
         self, key: tuple[int, int], view: View, query: Query, T_saved_own: Pose, level: int | None
     ) -> Edge | None:
-        """Align two views there and back; the loop is the mean. `key` is the saved one's vertex and number."""
+        """Align two views there and back; the loop is the mean. `key` is the saved vertex and view."""
         other, saved, own = key[0], self._pyramid(query.camera, key, view), query.pyramid
         there = _aligned(saved, own, T_saved_own, level)
         # From a coarse level again, so that it leaves a false minimum that the first may have found.

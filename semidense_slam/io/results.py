@@ -160,7 +160,7 @@ def _report(
     return {
         "frames": frames,
         "tracked_frames": int(tracked.sum()),
-        "pairs": len(results.slam.whole_rig.centres),
+        "pairs": max(len(results.last_frame.pairs if results.last_frame else ()), 1),
         "keyframes": results.slam.graph.keyframe_count,
         "loop_closures": results.slam.graph.loop_closures,
         "map_points": map_points,

@@ -89,6 +89,23 @@ def load(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
 
 
 @_intrinsic
+def load_rows(_: Any, array: Any, offset: Any, stride: Any, lanes: Any) -> Any:
+    """Two loads, `stride` apart, as one vector."""
+    if array.layout != "C" or not isinstance(lanes, types.IntegerLiteral):
+        return None
+    row, both = _Vector(array.dtype, lanes.literal_value), _Vector(array.dtype, 2 * lanes.literal_value)
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        first, second = (
+            builder.load(_address(context, builder, array, values[0], at, row.llvm), align=1)
+            for at in (values[1], builder.add(values[1], values[2]))
+        )
+        return _shuffle(builder, first, range(both.lanes), second)
+
+    return both(array, types.intp, types.intp, lanes), generate
+
+
+@_intrinsic
 def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
     if array.layout != "C" or array.dtype != vector.dtype:
         return None

@@ -134,8 +134,11 @@ class _ViewMapper:
             depth = fuse(self.rig, depth, carried, self._stereo.gradient_pixels(left))
         self.previous = Keyframe(
             *(candidate.stamp_ns, candidate.segment, left, depth, candidate.T_reckoned_cam, (), self.rig),
-            *(candidate.gravity, candidate.gravity_sigma_rad),
-            *(candidate.view, candidate.T_body_cam, candidate.mount_sigma_rad),
+            gravity=candidate.gravity,
+            gravity_sigma_rad=candidate.gravity_sigma_rad,
+            view=candidate.view,
+            T_body_cam=candidate.T_body_cam,
+            mount_sigma_rad=candidate.mount_sigma_rad,
         )
         return self.previous
 

@@ -65,7 +65,7 @@ class Arbiter:
             )
 
         tests = (is_plausible, is_refuted) if navigator.agreed_s >= _TRUSTED_S else (None, None)
-        return Prediction(T_last_cam, *tests, knows_turn=navigator.knows_biases)
+        return Prediction(T_last_cam, *tests, navigator.knows_biases)
 
     def _overrules(
         self, stamp_ns: int, reference_ns: int, seen: Array, predicted: Array, steady: Array

@@ -102,9 +102,13 @@ class DirectEstimator:
 
 
 class FeatureEstimator:
-    """Circular matching with the frame before gives the motion; patch tracks then tie it to the keyframe."""
+    """Circular matching with the frame before gives the motion; patch tracks then tie it to the keyframe.
+
+    While the tracks are healthy, they do without the matching.
+    """
 
     _last: FeatureFrame
+    _has_features: bool  # whether those of the last frame have been found
 
     def __init__(self, matcher: Matcher, config: Config) -> None:
         self._matcher, self._config = matcher, config.odometry
@@ -121,7 +125,7 @@ class FeatureEstimator:
     def restart(self, frame: FeatureFrame) -> bool:
         if len(frame.pairs) < self._config.min_inliers:
             return False
-        self._last = frame
+        self._last, self._has_features = frame, True
         self._tracks.clear()
         return True
 
@@ -132,7 +136,7 @@ class FeatureEstimator:
             step = direct if direct and (step is None or _refines(direct, step)) else step
         if step is None or (prediction.is_refuted and prediction.is_refuted(step.T_key_cam, step.covariance)):
             return None
-        self._last = frame
+        self._last, self._has_features = frame, True
         covariance = se3.chain_covariance(last.covariance, step.T_key_cam, step.covariance)
         step = replace(step, T_key_cam=last.T_key_cam @ step.T_key_cam, covariance=covariance)
         if self._config.patch_tracks:
@@ -141,10 +145,31 @@ class FeatureEstimator:
         return step
 
     def follow_tracks(self, frame: FeatureFrame, last: Step, prediction: Prediction) -> Step | None:
-        return None
+        if not self._tracks.are_healthy or frame.correction != self._last.correction:
+            return None
+        T_cam_key, votes = se3.inverse(last.T_key_cam @ prediction.T_last_cam), self._frame_to_frame.votes
+
+        def is_expected(motion: Motion) -> bool:
+            is_plausible = prediction.is_plausible
+            return not is_plausible or is_plausible(
+                se3.inverse(motion.T_new_old @ last.T_key_cam), motion.covariance
+            )
+
+        motion = self._tracks.follow_alone(
+            self._matcher, self._last.images.left, frame.images, T_cam_key, votes, is_expected
+        )
+        if not (step := self._step(motion)):
+            return None
+        self._last, self._has_features = frame, False
+        self._frame_to_frame.confirm(self._tracks.seen_points())
+        return (
+            replace(step, needs_keyframe=True)
+            if self._tracks.surviving_share < _MIN_SURVIVING_SHARE
+            else step
+        )
 
     def points(self) -> Array:
-        return self._last.points
+        return self._last.points if self._has_features else self._tracks.seen_points()
 
     def make_keyframe(self, T_key_cam: Pose) -> tuple[Array, Array]:
         tracks = _NO_TRACKS
@@ -190,7 +215,7 @@ class FeatureEstimator:
             ):  # the tracks ride on a mover
                 step = None
                 self._tracks.clear()
-        self._frame_to_frame.confirm(self._tracks.seen_pixels if step else None)
+        self._frame_to_frame.confirm(self._tracks.seen_points() if step else None)
         is_poor = step is None or self._tracks.surviving_share < _MIN_SURVIVING_SHARE
         return replace(step or rough, needs_keyframe=is_poor)
 

@@ -160,7 +160,7 @@ class Odometry:
     def _refine(self, keyframe: _Keyframe) -> Estimate:
         rig, candidate, T_odom_cam, shots, keystate, is_bridged = keyframe
         previous = self._newest
-        if [view.id for view in rig.views] != [view.id for view in self._window.rig.views]:
+        if _layout(rig) != _layout(self._window.rig):
             self._window = self._new_window(rig)  # which goes on from the old one's last keyframe
             if previous:
                 start = previous.candidate.stamp_ns, previous.tracks(rig), previous.T_odom_cam
@@ -189,6 +189,10 @@ class Odometry:
         self._live.aim(candidate.segment, T_world_reckoned, estimate.disparity_variances.min())
         if self._navigator and estimate.imu:
             self._navigator.adopt(estimate.imu.turned(T_world_reckoned[:3, :3].T), candidate.stamp_ns)
+
+
+def _layout(rig: Rig) -> list[tuple[ViewId, tuple[int, int]]]:
+    return [(view.id, view.stereo.shape) for view in rig.views]
 
 
 def _navigator(rig: StereoRig, imu: Imu) -> Navigator:

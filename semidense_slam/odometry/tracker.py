@@ -21,6 +21,7 @@ _LOST_COVARIANCE = 1e4 * np.eye(6)
 _FIRST_COVARIANCE = 1e-12 * np.eye(6)
 _PATIENCE_NS = 350_000_000  # for which the last good frame stays the reference
 _HANDOVER_NS = 120_000_000  # for which the pose is carried on, until another pair has two frames
+_TOGETHER_NS = 200_000  # between stamps that need no velocity to relate them
 _ACCELERATION = 0.8  # m/s² and rad/s²: what a vehicle may have done unseen
 _COASTING_S = 3.0  # time constant with which a lost camera is assumed to slow down
 
@@ -39,6 +40,7 @@ class Tracker:
         self._covariance = np.zeros((6, 6))  # of the last frame's pose, since the keyframe
         self._now_ns = self._reference_ns = self._tracked_ns = self._keyframe_ns = 0
         self._segment = 0
+        self._ever_keyed: set[ViewId] = set()
         self.disparity_px = 0.0  # of the last step, as the first view would have it
         self.shots: dict[int, Shot] = {}  # of the newest keyframe, by pair
 
@@ -80,7 +82,8 @@ class Tracker:
 
     def _measure(self, images: RigFrame) -> tuple[list[ViewTracker], list[Measurement]]:
         """The views that have sound images, and what those measure."""
-        seeing, measurements = [], []
+        seeing: list[ViewTracker] = []
+        measurements: list[Measurement] = []
         last_agreed = [own.view for own in self._fused.agreed] if self._fused and self._follows_on else []
         for view in self.views.values():
             own = images.pairs.get(view.id.pair)
@@ -149,7 +152,7 @@ class Tracker:
 
         is_due = (
             not any(view.is_keyed for view in agreed)
-            or any(view.is_outdated for view in agreed if not view.id.part)
+            or any(view.is_outdated or view.id not in self._ever_keyed for view in agreed if not view.id.part)
             or mean([bool(view.step and view.step.needs_keyframe) for view in agreed]) >= 0.5
             or self._now_ns - self._keyframe_ns >= self._keyframe_period_ns()
             or mean([view.flow_px for view in agreed]) > self._config.odometry.keyframe_flow_px
@@ -166,12 +169,20 @@ class Tracker:
         """Give views that measured nothing a new reference. After a loss that counts only once the next frame
         is tracked, or noise makes maps.
         """
-        frame, restarted = self._frame, []
+        frame = self._frame
         assert frame
+        restarted: list[KeyframeCandidate] = []
         for view in views:
             if frame.tracked and view.id.part and not is_keyframe:  # the periphery can wait
                 continue
             if not (frame.tracked or self._gives_up(view)) or (frame.has_pose and view.is_noise):
+                continue
+            knows_motion = self._kinematics.is_measured or frame.carried
+            if (
+                restarted
+                and not knows_motion
+                and abs(view.features.images.stamp_ns - restarted[0].stamp_ns) > _TOGETHER_NS
+            ):
                 continue
             T_reckoned_body = self._at_shot(frame.T_odom_cam, view.features.images)
             covariance = self._covariance if frame.has_pose else np.zeros((6, 6))
@@ -190,6 +201,7 @@ class Tracker:
         placed, self.shots = [], {}
         for own in sorted(views, key=lambda own: own.view):
             self.views[own.view].mark_keyed()
+            self._ever_keyed.add(own.view)
             if own.stamp_ns != frame.stamp_ns:
                 variances = self._kinematics.motion(frame.stamp_ns, own.stamp_ns).variances
                 self.shots[own.view.pair] = Shot(se3.between(frame.T_odom_cam, own.T_reckoned_cam), variances)

@@ -15,7 +15,8 @@ from semidense_slam.geometry.misalignment import Correction, ideal_pixel, ideal_
 from semidense_slam.geometry.rig import Intrinsics
 from semidense_slam.kernels import inline, kernel
 from semidense_slam.kernels.linalg import warp
-from semidense_slam.odometry import world
+from semidense_slam.odometry import egomotion, world
+from semidense_slam.odometry.block_search import find_blocks
 from semidense_slam.odometry.egomotion import Matches, Motion
 from semidense_slam.odometry.matching import FeatureFrame, Matcher
 from semidense_slam.odometry.patches import (
@@ -25,7 +26,7 @@ from semidense_slam.odometry.patches import (
     cut_template,
     match_stereo,
 )
-from semidense_slam.values import TRACK_DTYPE
+from semidense_slam.values import TRACK_DTYPE, StereoFrame
 
 _STATE = np.dtype(
     [
@@ -50,6 +51,9 @@ _FLOOR_PX2 = 0.08**2
 _APERTURE_PX2 = 0.1**2  # the variance that noise alone would give a blank patch
 _MAX_STRETCH = 1.35  # beyond which a template is cut anew
 _MAX_SHIFT_PX = 3.0  # from the prediction
+_HEALTHY_COUNT, _FOUND_SHARE, _AGREED_SHARE = 30, 0.6, 0.85
+_SAMPLES, _DRAWS, _SEARCH_NOISE_PX = 28, 20, 0.6  # for the rough motion
+_STEREO_SAMPLES, _STEREO_SHARE, _STEREO_TOLERANCE_PX = 12, 0.6, 0.7
 
 
 class Tracks:
@@ -58,32 +62,58 @@ class Tracks:
         self._templates = np.zeros((capacity + 1, TEMPLATE_FLOATS), np.float32)  # the last is scratch
         self._next_id = 0
         self._at_keyframe = 0
+        self.are_healthy = False  # in the latest frame most were found, and all but a few moved as one
 
     def clear(self) -> None:
-        self._state["alive"] = self._state["seen"] = False
+        self._state["alive"] = self._state["seen"] = self.are_healthy = False
 
     @property
     def surviving_share(self) -> float:
         return np.count_nonzero(self._state["seen"]) / max(self._at_keyframe, 1)
 
-    @property
-    def seen_pixels(self) -> Array:
-        return self._state["latest"][self._state["seen"]]
+    def seen_points(self) -> Array:
+        """Rows of u and v in the latest frame, and of the disparity in the keyframe."""
+        seen = np.flatnonzero(self._state["seen"])
+        points = self._state["latest"].take(seen, 0)
+        points[:, 2] = self._state["point"][seen, 2]
+        return points
 
     def follow(
         self, matcher: Matcher, image: Image, T_cam_key: Pose, votes: Callable[[Array], Array]
     ) -> Motion | None:
         """Find the patches where `T_cam_key` expects them, and give the world's motion since the keyframe."""
         state, rig = self._state, matcher.rig.intrinsics
-        _follow(state, self._templates, image, matcher.valid[0], rig, T_cam_key)
-        seen = np.flatnonzero(state["seen"])
-        old, new, weights, variances = (
-            state[name][seen] for name in ("point", "latest", "weights", "variance")
-        )
-        matches = Matches(old, new, weights / 2, variances, rig)  # both ends are noisy
-        motion = world.follow(matches, T_cam_key, votes(new))
+        searched, seen, *matched = _follow(state, self._templates, image, matcher.valid[0], rig, T_cam_key)
+        matches = Matches(*matched, rig)  # type: ignore[call-arg]
+        motion = world.follow(matches, T_cam_key, votes(matches.new))
         state["seen"][seen] = False if motion is None else motion.inliers
+        inliers = int(np.count_nonzero(motion.inliers)) if motion else 0
+        self.are_healthy = inliers >= max(_HEALTHY_COUNT, _FOUND_SHARE * searched, _AGREED_SHARE * len(seen))
         return motion
+
+    def follow_alone(
+        self,
+        matcher: Matcher,
+        last: Image,
+        frame: StereoFrame,
+        T_cam_key: Pose,
+        votes: Callable[[Array], Array],
+        is_expected: Callable[[Motion], bool],
+    ) -> Motion | None:
+        """As `follow`, but from a mere prediction. Nothing changes unless both images bear it out."""
+        rig = matcher.rig.intrinsics
+        rough = Matches(*_search(self._state, last, frame.left, rig, T_cam_key), rig)  # type: ignore[call-arg]
+        start = egomotion.estimate(rough, np.ones(len(rough.old)), T_cam_key, _DRAWS, _SAMPLES // 3)
+        if start is None:
+            return None
+        before = self._state.view(np.uint8).copy()
+        motion = self.follow(matcher, frame.left, start.T_new_old, votes)
+        if motion and self.are_healthy and is_expected(motion):
+            pair = _Pair(frame.left, frame.right, matcher.valid[1], matcher.correction)
+            if _stereo_share(self._state, self._templates, pair, rig, motion.T_new_old) >= _STEREO_SHARE:
+                return motion
+        self._state = before.view(_STATE)
+        return None
 
     def advance(self, matcher: Matcher, frame: FeatureFrame, T_cam_key: Pose) -> Array:
         """Make the latest frame the keyframe, start tracks where there are none, and give what it sees."""
@@ -136,9 +166,10 @@ def _set_weights(track: Array, covariance: tuple) -> None:
 
 
 @kernel
-def _follow(state: Array, templates: Array, image: Image, valid: Image, rig: Intrinsics, T: Pose) -> None:
+def _follow(state: Array, templates: Array, image: Image, valid: Image, rig: Intrinsics, T: Pose) -> tuple:
+    """Gives how many were sought, the slots of those found, and the arrays of their `Matches`."""
     height, width = image.shape
-    work = np.empty((8, 8))
+    work, searched, count, slots = np.empty((8, 8)), 0, 0, np.empty(len(state), np.int64)
     for slot in range(len(state)):
         track = state[slot]
         track["seen"] = False
@@ -148,6 +179,7 @@ def _follow(state: Array, templates: Array, image: Image, valid: Image, rig: Int
         u, v, _, ratio = _project(rig, T, point[0], point[1], point[2])
         if not (ratio > 0 and 0 < u < width - 1 and 0 < v < height - 1 and valid[int(v), int(u)]):
             continue
+        searched += 1
         # The patch's plane tells how its shape changes.
         across = _project(rig, T, point[0] + 1, point[1], point[2] + slant[0])
         down = _project(rig, T, point[0], point[1] + 1, point[2] + slant[1])
@@ -163,6 +195,80 @@ def _follow(state: Array, templates: Array, image: Image, valid: Image, rig: Int
             for k in range(4):
                 track["latest_shape"][k] = w[2 + k]
             _set_weights(track, covariance)
+            slots[count] = slot
+            count += track["seen"]
+    old, new, weights, variances = (
+        np.empty((count, 3)),
+        np.empty((count, 3)),
+        np.empty((count, 4)),
+        np.empty(count),
+    )
+    for i in range(count):
+        track = state[slots[i]]
+        for k in range(3):
+            old[i, k], new[i, k] = track["point"][k], track["latest"][k]
+        for k in range(4):
+            weights[i, k] = track["weights"][k] / 2  # both ends are noisy
+        variances[i] = track["variance"]
+    return searched, slots[:count], old, new, weights, variances
+
+
+@kernel
+def _sample(state: Array, count: int) -> Array:
+    """The slots of at most `count` tracks that were seen, and that showed a corner in both images."""
+    slots, found = np.empty(len(state), np.int64), 0
+    for slot in range(len(state)):
+        slots[found] = slot
+        found += state[slot]["alive"] and state[slot]["seen"] and state[slot]["vertical"][1] > 0
+    count = min(count, found)
+    for i in range(count):
+        slots[i] = slots[(2 * i + 1) * found // (2 * count)]
+    return slots[:count]
+
+
+@kernel
+def _search(state: Array, last: Image, image: Image, rig: Intrinsics, T: Pose) -> tuple:
+    """The arrays of `Matches` for a sample of the tracks, to the nearest pixel."""
+    slots = _sample(state, _SAMPLES)
+    old, new, latest = np.empty((len(slots), 3)), np.zeros((len(slots), 3)), np.empty((len(slots), 3))
+    for i in range(len(slots)):
+        track = state[slots[i]]
+        for k in range(3):
+            old[i, k], latest[i, k] = track["point"][k], track["latest"][k]
+        u, v, _, ratio = _project(rig, T, old[i, 0], old[i, 1], old[i, 2])
+        if ratio > 0 and abs(u) + abs(v) < 1e5:
+            new[i, 0], new[i, 1] = u, v
+    found, count, weights = find_blocks(last, latest, image, new), 0, np.zeros((len(slots), 4))
+    for i in range(len(slots)):
+        if found[i, 0] >= 0:
+            old[count, 0], old[count, 1], old[count, 2] = old[i, 0], old[i, 1], old[i, 2]
+            new[count, 0], new[count, 1] = found[i, 0], found[i, 1]
+            weights[count, 0] = weights[count, 2] = _SEARCH_NOISE_PX**-2
+            count += 1
+    return old[:count], new[:count], weights[:count], np.full(count, _FLOOR_PX2)
+
+
+@kernel
+def _stereo_share(state: Array, templates: Array, pair: _Pair, rig: Intrinsics, T: Pose) -> float:
+    """Of a sample of the tracks, the share that the right image shows where their depth says."""
+    height, width = pair.right.shape
+    work, scratch, searched, confirmed = np.empty((8, 8)), len(state), 0, 0
+    for slot in _sample(state, _STEREO_SAMPLES):
+        track = state[slot]
+        point, slant = track["point"], track["slant"]
+        _, _, disparity, ratio = _project(rig, T, point[0], point[1], point[2])
+        at = np.floor(track["latest"][0] + 0.5), np.floor(track["latest"][1] + 0.5)
+        u, v = real_pixel(pair.correction, at[0] - disparity, at[1])
+        if 0 < u < width and 0 < v < height and pair.right_valid[int(v), int(u)]:
+            cut_template(pair.left, int(at[0]), int(at[1]), templates, scratch)
+            stereo = match_stereo(pair.right, templates, scratch, at, (u, v), (slant[0], slant[1]), work)
+            error_u, error_v = abs(at[0] - stereo.disparity - u), abs(at[1] + stereo.vertical - v)
+            error_u -= 2 * math.sqrt(track["variance"]) * ratio**2
+            searched, confirmed = (
+                searched + 1,
+                confirmed + (stereo.found and max(error_u, error_v) < _STEREO_TOLERANCE_PX),
+            )
+    return confirmed / max(searched, _STEREO_SAMPLES / 2)
 
 
 @inline
@@ -258,5 +364,5 @@ def _seed(state: Array, templates: Array, pair: _Pair, points: Array, bucket: fl
             _set_weights(track, (0.0, 0.0, 0.0))
             track["point"][2], track["variance"] = _note_stereo(track, stereo, at, pair)
             if track["point"][2] > -0.5:
-                track["id"], track["alive"], next_id = next_id, True, next_id + 1
+                track["id"], track["alive"], track["seen"], next_id = next_id, True, True, next_id + 1
     return next_id

@@ -219,9 +219,11 @@ class Window:
         for pair, flex in self._flex.items() if len(states) > 1 else ():
             own = unknowns.deviation(-1, pair)
             flex.learn(self._values[own], states[-1].deviation_variances[pair], covariance[own, own])
+        misalignments, variances, mounts, sigmas_rad, T_body_cams = map(
+            np.array, zip(*self._views(covariance), strict=True)
+        )
         return Estimate(
-            states[-1].T_world_body,
-            *map(np.array, zip(*self._views(covariance), strict=True)),
+            *(states[-1].T_world_body, misalignments, variances, mounts, sigmas_rad, T_body_cams),
             constraints=tuple(self._constraints(covariance)),
             variance_inflation=self._inflation,
             imu=self._inertial.conclude(covariance) if self._inertial else None,
@@ -291,10 +293,22 @@ class Window:
                 misalignments[..., [model.YAW, model.TANGENTIAL]] = 0
             applied[every], is_free[every] = misalignments - now[every], False
 
+        for pair in self._held_mounts():
+            is_free[unknowns.mount(pair)] = False
+
         # The poses, the mounts and the IMU's unknowns that go with the applied misalignments.
         rows = H[is_free]
         applied[is_free] = -np.linalg.solve(rows[:, is_free], g[is_free] + rows @ applied)
         return applied, covariance
+
+    def _held_mounts(self) -> set[int]:
+        """A mount shows only against another pair. So of those that see, the first is held, as a gauge."""
+        seeing = sorted(
+            view.id.pair
+            for index, view in enumerate(self.rig.views)
+            if all(len(state.sightings[index]) for state in self._states[-2:])
+        )
+        return self._flex.keys() - {pair for pair in seeing if pair != seeing[0]}
 
     def _constraints(self, covariance: Array) -> list[Constraint]:
         """Their information is that of noise alone, as direct alignment's is: both share the lenses."""

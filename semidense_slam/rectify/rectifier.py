@@ -85,7 +85,7 @@ class StereoRectifier:
         if self._extrinsics:
             self._extrinsics.observe(*rectified)
         periphery = tuple(view.apply(raw, self._depth) for view in self._views[1:])
-        return StereoFrame(frame.stamp_ns, *rectified, periphery or frame.periphery)
+        return StereoFrame(frame.stamp_ns, *rectified, periphery=periphery or frame.periphery)
 
     def current_calibration(self) -> StereoCalibration:
         """With the cameras turned as online extrinsics last had them."""

@@ -34,7 +34,7 @@ GROUPS = (
     f"{__name__}:MapSettings",
     f"{__name__}:DatasetSettings",
     f"{__name__}:PlayerSettings",
-    "rectify_nodelet.settings:PairSettings",
+    f"{__name__}:PairSettings",
     "camera_driver.config:DriverSettings",
     "semidense_slam.autopilot.config:AutopilotSettings",
 )
@@ -73,22 +73,34 @@ class ImuSettings(ParameterGroup):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        mount, noise = self.numbers("imu_mount", 7), self.numbers("imu_noise", 4)
-        if mount and abs(math.hypot(*mount[3:]) - 1) > 0.01:
-            raise SlamError(f"The quaternion in imu_mount '{self.imu_mount}' does not have length 1.")
-        if any(value < 0 for value in noise):
+        pose_numbers(self, "imu_mount")
+        if any(value < 0 for value in numbers(self, "imu_noise", 4)):
             raise SlamError(f"imu_noise is '{self.imu_noise}', but no figure can be negative.")
 
     @property
     def topic(self) -> str:
         return "" if self.imu == "none" else self.imu
 
-    def numbers(self, name: str, count: int) -> list[float]:
-        with contextlib.suppress(ValueError):
-            values = [float(word) for word in getattr(self, name).replace(",", " ").split()]
-            if len(values) in (0, count) and all(map(math.isfinite, values)):
-                return values
-        raise SlamError(f"{name} is '{getattr(self, name)}', but must be {count} numbers.")
+
+@dataclass(frozen=True)
+class PairSettings(ParameterGroup):
+    pairs: int = parameter(
+        1, "Stereo pairs to rectify and wait for. The others' topics start with `pair2/` and `pair3/`.", 1, 3
+    )
+    max_pairs: int = parameter(
+        3, "Pairs that odometry uses, of those whose images and mounts it finds.", 1, 3
+    )
+    calib2: str = parameter("", "As `calib`, for the second pair; not needed if `calib` holds it.")
+    calib3: str = parameter("", "As `calib2`, for the third pair.")
+    mount2: str = parameter(
+        "", "The second pair's left optical frame in the first's, as `imu_mount`; empty takes `calib` or TF."
+    )
+    mount3: str = parameter("", "As `mount2`, for the third pair.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        pose_numbers(self, "mount2")
+        pose_numbers(self, "mount3")
 
 
 @dataclass(frozen=True)
@@ -138,7 +150,7 @@ class DatasetSettings(ParameterGroup):
     )
     imu_topic: str = parameter("", "A bag's IMU topic; empty finds it.")
 
-    def open(self, sync_tolerance_ms: float = InputSettings.sync_tolerance_ms) -> "Source":
+    def open(self, sync_tolerance_ms: float = InputSettings.sync_tolerance_ms, pairs: int = 3) -> "Source":
         from semidense_slam.io.sources import open_source
 
         if not self.input:
@@ -150,6 +162,7 @@ class DatasetSettings(ParameterGroup):
             topics=topics,
             imu_topic=self.imu_topic,
             tolerance_ns=tolerance_ns,
+            pairs=pairs,
         )
 
 
@@ -177,6 +190,22 @@ def values_for(group: ParameterGroup, values: Mapping[str, Any]) -> dict[str, An
         for entry in group.parameters()
         if (value := values.get(entry.name)) is not None
     }
+
+
+def numbers(group: ParameterGroup, name: str, count: int) -> list[float]:
+    """Of a text parameter that is empty or has so many."""
+    with contextlib.suppress(ValueError):
+        values = [float(word) for word in getattr(group, name).replace(",", " ").split()]
+        if len(values) in (0, count) and all(map(math.isfinite, values)):
+            return values
+    raise SlamError(f"{name} is '{getattr(group, name)}', but must be {count} numbers.")
+
+
+def pose_numbers(group: ParameterGroup, name: str) -> list[float]:
+    """x y z qx qy qz qw, or none."""
+    if (values := numbers(group, name, 7)) and abs(math.hypot(*values[3:]) - 1) > 0.01:
+        raise SlamError(f"The quaternion in {name} '{getattr(group, name)}' does not have length 1.")
+    return values
 
 
 def split_list(text: str) -> list[str]:

@@ -27,6 +27,10 @@ class Worker:
     def waiting(self) -> int:
         return len(self._items)
 
+    def deepen(self, count: int) -> None:
+        with self._changed:
+            self._items = deque(self._items, (self._items.maxlen or 0) + count)
+
     def put(self, *item: Any) -> None:
         with self._changed:
             self.dropped += len(self._items) == self._items.maxlen

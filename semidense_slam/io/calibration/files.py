@@ -2,9 +2,10 @@
 
 import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from semidense_slam.errors import SlamError
 from semidense_slam.geometry.calibration import ReversedPairError, StereoCalibration
@@ -56,6 +57,26 @@ def read_calibration(
     for notice in dict.fromkeys(request.notices):
         _log.warning("%s", notice)
     return calibration
+
+
+class PairFiles(NamedTuple):
+    """The files that describe one pair, and its place among theirs."""
+
+    paths: Sequence[str]
+    pair: int = 0
+
+    def read(self, image_size: tuple[int, int] | None = None) -> StereoCalibration:
+        return read_calibration(self.paths, image_size=image_size, pair=self.pair)
+
+
+def files_by_pair(given: Iterable[Sequence[str]]) -> list[PairFiles | None]:
+    """A further pair without files of its own takes those of the first, if they hold it."""
+    first, *further = given
+    held = CalibrationFiles(first).pair_count if first and not all(further) else 1
+    return [
+        PairFiles(paths) if paths else PairFiles(first, pair) if first and pair < held else None
+        for pair, paths in enumerate((first, *further))
+    ]
 
 
 class CalibrationFiles:

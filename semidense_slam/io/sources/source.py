@@ -111,7 +111,7 @@ class Source:
                 if further[-1].calibration.T_first_left is None:
                     del further[-1]
                     raise SlamError(
-                        "Nothing says where it sits. Give a calibration of the whole rig, or record /tf_static."
+                        "Nothing says where it sits. Give the whole rig's calibration, or record /tf_static."
                     )
             except SlamError as error:
                 _log.warning("Stereo pair %d of the rig is left out. %s", pair + 1, error)

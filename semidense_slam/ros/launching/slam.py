@@ -3,8 +3,9 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+from semidense_slam.io.pairing import PAIR_PREFIXES
 from semidense_slam.parameters import parameter
-from semidense_slam.ros.launching.imu import calibrated_imu, stated_imu, with_imu
+from semidense_slam.ros.launching.imu import calibrated_imu, stated_imu
 from semidense_slam.ros.launching.plan import (
     BEHIND_RECTIFY,
     CommonArguments,
@@ -13,9 +14,10 @@ from semidense_slam.ros.launching.plan import (
     autopilot_nodes,
     back_end,
 )
+from semidense_slam.ros.launching.rig import calibrated_pairs, for_odometry, stated_mounts
 from semidense_slam.ros.presets import PRESETS
 
-SHOWN_PARAMETERS = ("image_transport", "calib", "imu", "base_frame", "out", "map_path", "localize")
+SHOWN_PARAMETERS = ("image_transport", "calib", "imu", "pairs", "base_frame", "out", "map_path", "localize")
 _UNUSED_CALIBRATION = (
     "calib is not used: rectified images go by their CameraInfo. Add raw:=true to rectify them with it."
 )
@@ -51,6 +53,10 @@ def describe(arguments: Arguments, parameters: dict[str, Any]) -> Graph:
             between[f"{side}/camera_info"] = f"{side}/camera_info_rect"
         else:
             inputs |= {f"{side}/image_rect": image, f"{side}/camera_info": info}
+    for side in (prefix + side for prefix in PAIR_PREFIXES[1:] for side in ("left", "right")):
+        if arguments.raw and parameters.get("pairs", 1) > 1:
+            inputs[f"{side}/camera_info_raw"] = f"{side}/camera_info"
+            between[f"{side}/camera_info"] = f"{side}/camera_info_rect"
     inputs = {name: topic for name, topic in inputs.items() if topic}
     front = [NodeSpec("feature_odometry", remappings=inputs)]
     if arguments.raw:
@@ -65,5 +71,7 @@ def describe(arguments: Arguments, parameters: dict[str, Any]) -> Graph:
         ]
     topic = parameters.get("imu") or (preset.imu if preset else "none")
     imu = calibrated_imu(topic, parameters)
-    notices = (_UNUSED_CALIBRATION,) if parameters.get("calib") and not (arguments.raw or imu) else ()
-    return Graph(with_imu(nodes, stated_imu(imu, parameters) | {"imu": topic}), notices=notices)
+    mounts = stated_mounts(calibrated_pairs(parameters), parameters)
+    is_used = arguments.raw or imu or any(name.startswith("mount") for name in mounts)
+    notices = (_UNUSED_CALIBRATION,) if parameters.get("calib") and not is_used else ()
+    return Graph(for_odometry(nodes, stated_imu(imu, parameters) | mounts | {"imu": topic}), notices=notices)

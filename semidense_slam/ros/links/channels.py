@@ -15,7 +15,7 @@ _senders: "WeakValueDictionary[str, Sender]" = WeakValueDictionary()
 
 @dataclass(frozen=True)
 class Channel:
-    """`encode(*value)` gives one message for each topic, in order, and `decode(*messages)` the value."""
+    """`encode(*value)` gives a message or None for each topic in turn, and `decode(*messages)` the value."""
 
     topics: Mapping[str, type]
     depth: int  # of the reliable, volatile queues on both sides
@@ -56,7 +56,7 @@ class Sender:
         wanted = [publisher.get_subscription_count() for publisher in self._publishers]
         if any(wanted):
             for publisher, message, count in zip(self._publishers, self._encode(*value), wanted, strict=True):
-                if count:
+                if count and message is not None:
                     publisher.publish(message)
 
 

@@ -4,12 +4,20 @@ import math
 import time
 
 from semidense_slam.arrays import Pose
+from semidense_slam.geometry import se3
+from semidense_slam.parameters import ParameterGroup
 from semidense_slam.ros.links import transforms
 from semidense_slam.ros.node import PATIENCE_S, SlamNode
+from semidense_slam.ros.settings import pose_numbers
 
 # A link's z axis is up, so taken for an optical axis it is off the vertical only by the camera's tilt.
 _UPWARD_DEG = 50.0
 _STRAIGHT_DEG = 5.0
+
+
+def stated_mount(group: ParameterGroup, name: str) -> Pose | None:
+    pose = pose_numbers(group, name)
+    return se3.from_quaternion(pose[3:], pose[:3]) if pose else None
 
 
 class Mount:

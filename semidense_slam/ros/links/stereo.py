@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from sensor_msgs.msg import CameraInfo, CompressedImage, Image
+from sensor_msgs.msg import CameraInfo, CompressedImage, Image, PointCloud2
 from std_msgs.msg import Header
 
 from semidense_slam.arrays import Array
@@ -17,6 +17,7 @@ from semidense_slam.geometry.rig import StereoRig
 from semidense_slam.io.calibration import camera_info_fields
 from semidense_slam.io.encodings import decode_message, stamp_ns
 from semidense_slam.io.pairing import StereoPairer
+from semidense_slam.ros.links import periphery
 from semidense_slam.ros.links.channels import Channel, Sender, receive_locally
 from semidense_slam.ros.links.subscriptions import LATCHED, AdaptiveSubscription
 from semidense_slam.ros.links.watchdog import explain_no_pairs, explain_silence, offer_cameras
@@ -24,11 +25,13 @@ from semidense_slam.ros.messages import standard
 from semidense_slam.ros.meters import Rate
 from semidense_slam.ros.node import PATIENCE_S, SlamNode
 from semidense_slam.ros.settings import InputSettings
+from semidense_slam.ros.worker import Worker
 from semidense_slam.values import StereoFrame
 
 SIDES = ("left", "right")
 FRAMES = ("left_camera_optical_frame", "right_camera_optical_frame")  # where the input names none
 QUEUE_DEPTH = 7  # pairs that may wait for a busy node, as while the first one has its tables built
+_PERIPHERY_WAIT_S = 0.2
 _TOPICS = {"raw": ("image_raw", "camera_info_raw"), "rect": ("image_rect", "camera_info")}
 _INFO_FIELDS = ("width", "height", "distortion_model", "d", "k", "r", "p", "binning_x", "binning_y", "roi")
 
@@ -41,6 +44,7 @@ class Cameras:
     right: CameraInfo
     left_mask: Array | None = None
     right_mask: Array | None = None
+    periphery: tuple[StereoRig, ...] = ()
 
     @classmethod
     def from_calibration(cls, calibration: StereoCalibration, frames: Sequence[str] = FRAMES) -> "Cameras":
@@ -49,13 +53,20 @@ class Cameras:
         return cls(left, right)
 
     @classmethod
-    def from_rig(cls, rig: StereoRig, frames: Sequence[str] = FRAMES) -> "Cameras":
+    def from_rig(
+        cls, rig: StereoRig, frames: Sequence[str] = FRAMES, periphery: Sequence[StereoRig] = ()
+    ) -> "Cameras":
         cameras = cls.from_calibration(StereoCalibration.from_rig(rig), frames)
-        return cls(cameras.left, cameras.right, rig.left_mask, rig.right_mask)
+        return cls(cameras.left, cameras.right, rig.left_mask, rig.right_mask, tuple(periphery))
 
     @property
     def frames(self) -> tuple[str, str]:
         return self.left.header.frame_id, self.right.header.frame_id
+
+
+def frame_names(prefix: str) -> list[str]:
+    """The optical frames of a pair whose images name none."""
+    return [prefix.replace("/", "_") + name for name in FRAMES]
 
 
 def _topics(prefix: str, name: str) -> list[str]:
@@ -68,6 +79,10 @@ class StereoOutput:
     def __init__(self, node: SlamNode, kind: str, prefix: str = "", required: bool = True) -> None:
         images, infos = (_topics(prefix, name) for name in _TOPICS[kind])
         topics = dict.fromkeys(images, Image) | dict.fromkeys(infos, CameraInfo)
+        self._periphery: Any = None
+        if kind == "rect":
+            topics[prefix + periphery.IMAGE_TOPIC] = Image
+            self._periphery = node.create_publisher(PointCloud2, prefix + periphery.CAMERAS_TOPIC, LATCHED)
         self._sender = Sender(node, Channel(topics, 10, self._encode), required)
         masks = _topics(prefix, "mask") if kind == "rect" else []
         self._mask_publishers = [node.create_publisher(Image, topic, LATCHED) for topic in masks]
@@ -82,20 +97,23 @@ class StereoOutput:
             for publisher, mask in zip(self._mask_publishers, masks, strict=False):
                 image = np.zeros((0, 0)) if mask is None else mask
                 publisher.publish(standard.image_message(image.astype(np.uint8), stamped))
+            if self._periphery:
+                self._periphery.publish(periphery.cameras_message(cameras.periphery, frame.stamp_ns))
         self._sender.send(frame, cameras)
 
-    @staticmethod
-    def _encode(frame: StereoFrame, cameras: Cameras) -> list[Any]:
+    def _encode(self, frame: StereoFrame, cameras: Cameras) -> list[Any]:
         infos = [standard.restamped(info, frame.stamp_ns) for info in (cameras.left, cameras.right)]
+        further = [periphery.image_message(frame.periphery, infos[0].header)] if self._periphery else []
         images = zip((frame.left, frame.right), infos, strict=True)
-        return [*(standard.image_message(image, info.header) for image, info in images), *infos]
+        return [*(standard.image_message(image, info.header) for image, info in images), *infos, *further]
 
 
 class StereoInput:
     """Calls `on_pair(frame, cameras)` on a thread of its own, with grey images of 8 or 16 bits.
 
     Without `needs_info` a pair does not wait for CameraInfo, and `cameras` may hold only the images' frames.
-    While `wanted()` is false, no image travels.
+    While `wanted()` is false, no image travels. One that is made `beside` another shares its thread, so that
+    the pairs of both keep their order.
     """
 
     def __init__(
@@ -107,10 +125,17 @@ class StereoInput:
         prefix: str = "",
         needs_info: bool = True,
         wanted: Callable[[], bool] = lambda: True,
+        beside: "StereoInput | None" = None,
     ) -> None:
         self._wanted = wanted
         self._node, self._on_pair, self._needs_info = node, on_pair, needs_info
-        self._worker = node.start_worker(f"{prefix}images", self._work, QUEUE_DEPTH)
+        self._shares_thread = beside is not None
+        self._worker: Worker = (
+            beside._worker if beside else node.start_worker(f"{prefix}pairs", lambda job: job(), 0)
+        )
+        self._worker.deepen(QUEUE_DEPTH)
+        self._done = 0
+        self._periphery: periphery.PeripheryInput | None = None
         self._pairer: StereoPairer[Any] = StereoPairer(round(settings.sync_tolerance_ms * 1e6))
         self._rate = Rate()
         self._prefix = prefix
@@ -135,7 +160,7 @@ class StereoInput:
         return all(self._node.count_publishers(entry.topic) for entry in self._images)
 
     def status(self) -> dict[str, Any]:
-        if self._worker.dropped > self._dropped_before:
+        if self._worker.dropped > self._dropped_before and not self._shares_thread:
             self._dropped_before = self._worker.dropped
             self._node.report_loss(
                 f"{self._prefix}overload",
@@ -143,13 +168,17 @@ class StereoInput:
                 "works. Lower the frame rate or the image size.",
             )
         values = {
-            "pairs": self._worker.done,
-            "rate_hz": self._rate.update(self._worker.done),
-            "dropped_pairs": self._worker.dropped + self._held_dropped,
+            "pairs": self._done,
+            "rate_hz": self._rate.update(self._done),
+            "dropped_pairs": self._dropped_before + self._held_dropped,
             "unpaired_images": self._pairer.dropped,
             "refusing": self._node.has_problem(f"{self._prefix}images"),
         }
         return {self._prefix + key: value for key, value in values.items()}
+
+    def run(self, job: Callable[[], None]) -> None:
+        """On its thread, after the pairs that are waiting."""
+        self._worker.put(job)
 
     def _subscribe(self, settings: InputSettings, kind: str) -> None:
         node = self._node
@@ -166,13 +195,15 @@ class StereoInput:
             if kind == "rect":
                 topic, on_mask = f"{self._prefix}{name}/mask", partial(self._on_mask, side)
                 self._mask_topics.append(node.create_subscription(Image, topic, on_mask, LATCHED).topic_name)
+        if kind == "rect":
+            self._periphery = periphery.PeripheryInput(node, self._prefix, self._on_periphery)
         node.every(0.25, self._watch)
         for subscription in (*self._images, *self._info_inputs):
             subscription.pause(not self._wanted())
 
     def _on_local_pair(self, frame: StereoFrame, cameras: Cameras) -> None:
         if self._wanted():
-            self._worker.put(frame, cameras)
+            self.run(partial(self._work, frame, cameras))
 
     def _on_image(self, side: int, message: Any) -> None:
         now = time.monotonic()
@@ -200,11 +231,19 @@ class StereoInput:
         self._masks[side], self._cameras = message if message.width else None, None
         self._release()
 
+    def _on_periphery(self, is_description: bool) -> None:
+        self._cameras = None if is_description else self._cameras
+        self._release()
+
     def _release(self) -> None:
         if self._held and self._cameras is None:
             self._cameras = self._gather_cameras(self._held[0])
         while self._held and self._cameras:
-            self._worker.put(self._held.pop(0), self._cameras)
+            stamp, outer = self._held[0].stamp_ns, self._periphery
+            is_newest = len(self._held) == 1 and time.monotonic() - self._pair_at < _PERIPHERY_WAIT_S
+            if outer and is_newest and outer.is_due(stamp):
+                return
+            self.run(partial(self._work, self._held.pop(0), self._cameras, outer and outer.take(stamp)))
 
     def _gather_cameras(self, pair: Any) -> Cameras | None:
         if self._needs_info and not all(self._infos):
@@ -213,12 +252,17 @@ class StereoInput:
             side for side, topic in enumerate(self._mask_topics) if self._node.count_publishers(topic)
         ]
         is_early = time.monotonic() - (self._first_pair_at or 0) < PATIENCE_S
-        if is_early and any(side not in self._masks for side in announced):
+        outer = self._periphery
+        if is_early and (
+            any(side not in self._masks for side in announced) or (outer and outer.is_announced)
+        ):
             return None
         left, right = (standard.restamped(info or CameraInfo(), 0) for info in self._infos)
         for info, image in ((left, pair.left), (right, pair.right)):
             info.header.frame_id = info.header.frame_id or image.header.frame_id
-        return Cameras(left, right, self._decoded_mask(0), self._decoded_mask(1))
+        return Cameras(
+            left, right, self._decoded_mask(0), self._decoded_mask(1), (outer.rigs or ()) if outer else ()
+        )
 
     def _decoded_mask(self, side: int) -> Array | None:
         message = self._masks.get(side)
@@ -228,12 +272,23 @@ class StereoInput:
             self._node.say_once(f"{error} The mask is ignored.")
             return None
 
-    def _work(self, pair: Any, cameras: Cameras) -> None:
+    def _work(self, pair: Any, cameras: Cameras, outer: Any = None) -> None:
+        try:
+            self._on_pair(self._decoded(pair, cameras, outer), cameras)
+            self._node.report(f"{self._prefix}images", None)
+        except SlamError as error:
+            self._node.report(f"{self._prefix}images", str(error), error=True)
+        finally:
+            self._done += 1
+
+    def _decoded(self, pair: Any, cameras: Cameras, outer: Any) -> StereoFrame:
         if not isinstance(pair, StereoFrame):
             halves = zip((pair.left, pair.right), self._images, strict=True)
             left, right = (decode_message(half, f"The image on {entry.topic}") for half, entry in halves)
-            pair = StereoFrame(pair.stamp_ns, left, right)
-        self._on_pair(pair, cameras)
+            pair = StereoFrame(
+                pair.stamp_ns, left, right, periphery=periphery.split(outer, cameras.periphery)
+            )
+        return pair
 
     def _watch(self) -> None:
         is_paused = not self._wanted()

@@ -1,32 +1,48 @@
 """The `keyframe/…` topics between the stages.
 
-They are standard messages joined by stamp. Tables and records go as PointCloud2, the only stamped message
-with named, typed columns. The columns follow from the values' own fields, and arrive bit for bit.
-Only a mapped keyframe's image and depth are compressed with loss, as the map keeps them.
+They are standard messages joined by stamp, with tables and records as `records` has them. Only a mapped
+keyframe's image and depth are compressed with loss, as the map keeps them. The topics carry a keyframe's
+first view; its `state` holds the further ones. `rig` and `masks` are always those of the rig's first camera.
 """
 
-import dataclasses
-import functools
-import math
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import cv2
 import numpy as np
 from sensor_msgs.msg import CompressedImage, Image, PointCloud2
 
-from semidense_slam.arrays import Array, Pose
+from semidense_slam.arrays import Pose
 from semidense_slam.geometry.rig import StereoRig
 from semidense_slam.graph.compression import ReceivedKeyframe, compress, decompress, scene_depth_m
 from semidense_slam.io.encodings import decode_message
 from semidense_slam.ros.links.channels import Channel
+from semidense_slam.ros.messages.records import (
+    MASKS,
+    Columns,
+    built,
+    built_rig,
+    byte_column,
+    columns,
+    masks_png,
+    nested,
+    records,
+    records_message,
+    rig_columns,
+    unnested,
+)
 from semidense_slam.ros.messages.standard import header, image_message, table_from_message, table_message
-from semidense_slam.values import TRACK_DTYPE, Constraint, Keyframe, KeyframeCandidate, TrackedFrame
+from semidense_slam.values import (
+    TRACK_DTYPE,
+    Constraint,
+    Keyframe,
+    KeyframeCandidate,
+    PairState,
+    TrackedFrame,
+)
 
 _DEPTH_DTYPE = np.dtype([("u", "<u2"), ("v", "<u2"), ("inverse_depth", "<f4"), ("variance", "<f4")])
 _DEPTH_FORMAT = "semidense_slam depth"
-_MASKS = ("left_mask", "right_mask")
+_CANDIDATE_ARRAYS, _COMPRESSED = ("left", "right", "tracks"), ("jpeg", "coded_depth")
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,95 +66,56 @@ class Progress:
     finished: bool  # the results of a replay are written
 
 
-def _columns(value: Any, *carried_elsewhere: str) -> dict[str, Array]:
-    columns = {}
-    for field in dataclasses.fields(value):
-        if field.name in carried_elsewhere:
-            continue
-        content = getattr(value, field.name)
-        if field.name.endswith("_ns"):  # PointField has no 64-bit integer
-            content = divmod(content, 10**9)
-        kind = "i4" if field.type in (int, bool) else "f8"
-        columns[field.name] = np.asarray(content, kind).reshape(-1)
-    return columns
-
-
-def _records_message(rows: Sequence[Mapping[str, Array]], stamp_ns: int) -> PointCloud2:
-    layout = [(name, column.dtype, column.shape) for name, column in rows[0].items()] if rows else []
-    return table_message(np.array([tuple(row.values()) for row in rows], layout), header(stamp_ns, ""))
-
-
-def _records(message: PointCloud2) -> Sequence[Any]:
-    return table_from_message(message) if message.width else ()  # type: ignore[return-value]
-
-
-def _built(kind: Any, record: Any, **carried_elsewhere: Any) -> Any:
-    values: dict[str, Any] = {}
-    for field in dataclasses.fields(kind):
-        if field.name in carried_elsewhere:
-            continue
-        content = record[field.name]
-        if field.name.endswith("_ns"):
-            values[field.name] = int(content[0]) * 10**9 + int(content[1])
-        elif field.type in (int, bool, float):
-            values[field.name] = field.type(content)
-        else:
-            side = math.isqrt(content.size)
-            values[field.name] = np.array(content.reshape(side, side) if side**2 == content.size else content)
-    return kind(**values, **carried_elsewhere)
-
-
-@functools.lru_cache(maxsize=1)
-def _masks_png(rig: StereoRig) -> bytes:
-    """Both masks, one above the other. A few kilobytes, so every keyframe can bring its own."""
-    if rig.left_mask is None and rig.right_mask is None:
-        return b""
-    masks = (getattr(rig, name) for name in _MASKS)
-    stacked = np.vstack([np.full(rig.shape, 255, np.uint8) if mask is None else mask for mask in masks])
-    return cv2.imencode(".png", stacked)[1].tobytes()
-
-
 def _rig_messages(rig: StereoRig, stamp_ns: int) -> tuple[PointCloud2, CompressedImage]:
     masks = CompressedImage(header=header(stamp_ns, ""), format="png")
-    masks.data.frombytes(_masks_png(rig))
-    return _records_message([_columns(rig, *_MASKS)], stamp_ns), masks
-
-
-_known_rigs: dict[tuple[bytes, bytes], StereoRig] = {}
+    masks.data.frombytes(masks_png(rig))
+    return records_message([columns(rig, *MASKS)], stamp_ns), masks
 
 
 def _rig(camera: PointCloud2, masks: CompressedImage) -> StereoRig:
-    """The same object while nothing changes, so that `is` tells a stage when to call `set_rig`."""
-    key = bytes(camera.data), bytes(masks.data)
-    if key not in _known_rigs:
-        halves = np.vsplit(decode_message(masks, "The masks"), 2) if key[1] else (None, None)
-        _known_rigs.clear()
-        _known_rigs[key] = _built(StereoRig, _records(camera)[0], **dict(zip(_MASKS, halves, strict=True)))
-    return _known_rigs[key]
+    return built_rig(records(camera)[0], bytes(masks.data))
+
+
+def _own_rig(view: KeyframeCandidate | Keyframe) -> Columns:
+    return nested("rig", [rig_columns(view.rig)] if view.rig and any(view.view) else [])
+
+
+def _rig_of(record: Any, first: StereoRig) -> StereoRig:
+    return next(map(built_rig, unnested("rig", record)), first)
 
 
 def _encode_frame(frame: TrackedFrame, envelope: Envelope) -> list[Any]:
-    return [_records_message([_columns(frame) | _columns(envelope)], frame.stamp_ns)]
+    state = columns(frame, "pairs") | nested("pair", map(columns, frame.pairs)) | columns(envelope)
+    return [records_message([state], frame.stamp_ns)]
 
 
 def _decode_frame(message: PointCloud2) -> tuple[TrackedFrame, Envelope]:
-    record = _records(message)[0]
-    return _built(TrackedFrame, record), _built(Envelope, record)
+    record = records(message)[0]
+    pairs = tuple(built(PairState, pair) for pair in unnested("pair", record))
+    return built(TrackedFrame, record, pairs=pairs), built(Envelope, record)
 
 
 def _constraints_message(keyframe: KeyframeCandidate | Keyframe) -> PointCloud2:
-    return _records_message([_columns(constraint) for constraint in keyframe.constraints], keyframe.stamp_ns)
+    return records_message([columns(constraint) for constraint in keyframe.constraints], keyframe.stamp_ns)
 
 
 def _constraints(message: PointCloud2) -> tuple[Constraint, ...]:
-    return tuple(_built(Constraint, row) for row in _records(message))
+    return tuple(built(Constraint, row) for row in records(message))
+
+
+def _candidate_state(view: KeyframeCandidate) -> Columns:
+    return columns(view, *_CANDIDATE_ARRAYS, "constraints", "rig", "further_views") | _own_rig(view)
 
 
 def _encode_candidate(candidate: KeyframeCandidate, rig: StereoRig, envelope: Envelope) -> list[Any]:
     stamped = header(candidate.stamp_ns, "")
-    state = _columns(candidate, "left", "right", "tracks", "constraints", "rig") | _columns(envelope)
+    further = (
+        _candidate_state(view) | {name: byte_column(getattr(view, name)) for name in _CANDIDATE_ARRAYS}
+        for view in candidate.further_views
+    )
+    state = _candidate_state(candidate) | columns(envelope) | nested("view", further)
     return [
-        _records_message([state], candidate.stamp_ns),
+        records_message([state], candidate.stamp_ns),
         image_message(candidate.left, stamped),
         image_message(candidate.right, stamped),
         table_message(candidate.tracks, stamped),
@@ -150,22 +127,38 @@ def _encode_candidate(candidate: KeyframeCandidate, rig: StereoRig, envelope: En
 def _decode_candidate(
     state: PointCloud2, left: Image, right: Image, tracks: PointCloud2, constraints: PointCloud2, *rig: Any
 ) -> tuple[KeyframeCandidate, StereoRig, Envelope]:
-    record = _records(state)[0]
+    record, first = records(state)[0], _rig(*rig)
+
+    def further(view: Any) -> KeyframeCandidate:
+        own = _rig_of(view, first)
+        arrays = {side: view[side].reshape(own.shape).copy() for side in ("left", "right")}
+        arrays["tracks"] = np.frombuffer(bytes(view.get("tracks", b"")), TRACK_DTYPE)
+        return built(KeyframeCandidate, view, rig=own, constraints=(), further_views=(), **arrays)
+
     images = {"left": decode_message(left), "right": decode_message(right)}
     tables = {"tracks": table_from_message(tracks, TRACK_DTYPE), "constraints": _constraints(constraints)}
-    candidate = _built(KeyframeCandidate, record, rig=_rig(*rig), **images, **tables)
-    return candidate, _rig(*rig), _built(Envelope, record)
+    views = {"rig": _rig_of(record, first), "further_views": tuple(map(further, unnested("view", record)))}
+    return built(KeyframeCandidate, record, **images, **tables, **views), first, built(Envelope, record)
+
+
+def _keyframe_state(view: Keyframe) -> Columns:
+    state = columns(view, "image", "depth", "constraints", "rig", "further_views", *_COMPRESSED)
+    return state | _own_rig(view) | {"depth_m": np.array([scene_depth_m(view)])}
 
 
 def _encode_keyframe(keyframe: Keyframe, rig: StereoRig, envelope: Envelope) -> list[Any]:
-    state = _columns(keyframe, "image", "depth", "constraints", "rig", "jpeg", "coded_depth")
-    state |= _columns(envelope) | {"depth_m": np.array([scene_depth_m(keyframe)])}
+    own, *others = (compress(view.rig or rig, view)[:2] for view in keyframe.views)
+    further = (
+        _keyframe_state(view) | dict(zip(_COMPRESSED, map(byte_column, data), strict=True))
+        for view, data in zip(keyframe.further_views, others, strict=True)
+    )
     compressed = []
-    for name, data in zip(("jpeg", _DEPTH_FORMAT), compress(rig, keyframe)[:2], strict=True):
+    for name, data in zip(("jpeg", _DEPTH_FORMAT), own, strict=True):
         compressed.append(CompressedImage(header=header(keyframe.stamp_ns, ""), format=name))
         compressed[-1].data.frombytes(data)
+    state = _keyframe_state(keyframe) | columns(envelope) | nested("view", further)
     return [
-        _records_message([state], keyframe.stamp_ns),
+        records_message([state], keyframe.stamp_ns),
         *compressed,
         _constraints_message(keyframe),
         *_rig_messages(rig, keyframe.stamp_ns),
@@ -175,12 +168,21 @@ def _encode_keyframe(keyframe: Keyframe, rig: StereoRig, envelope: Envelope) -> 
 def _decode_keyframe(
     state: PointCloud2, image: CompressedImage, depth: CompressedImage, constraints: PointCloud2, *rig: Any
 ) -> tuple[Keyframe, StereoRig, Envelope]:
-    record, data = _records(state)[0], {"jpeg": bytes(image.data), "coded_depth": bytes(depth.data)}
-    decoded = dict(zip(("image", "depth"), decompress(_rig(*rig), **data), strict=True))
-    keyframe = _built(
-        ReceivedKeyframe, record, constraints=_constraints(constraints), rig=_rig(*rig), **data, **decoded
+    record, first = records(state)[0], _rig(*rig)
+
+    def received(view: Any, jpeg: Any, coded_depth: Any, **rest: Any) -> Keyframe:
+        own, data = _rig_of(view, first), {"jpeg": bytes(jpeg), "coded_depth": bytes(coded_depth)}
+        decoded = dict(zip(("image", "depth"), decompress(own, **data), strict=True))
+        return built(ReceivedKeyframe, view, rig=own, **data, **decoded, **rest)
+
+    further = tuple(
+        received(view, *(view[name] for name in _COMPRESSED), constraints=(), further_views=())
+        for view in unnested("view", record)
     )
-    return keyframe, _rig(*rig), _built(Envelope, record)
+    keyframe = received(
+        record, image.data, depth.data, constraints=_constraints(constraints), further_views=further
+    )
+    return keyframe, first, built(Envelope, record)
 
 
 def _encode_uncompressed(keyframe: Keyframe) -> list[Any]:
@@ -223,8 +225,8 @@ UNCOMPRESSED_KEYFRAMES = Channel(
 PROGRESS = Channel(
     {"keyframe/progress": PointCloud2},
     10,
-    lambda progress: [_records_message([_columns(progress)], 0)],
-    lambda message: (_built(Progress, _records(message)[0]),),
+    lambda progress: [records_message([columns(progress)], 0)],
+    lambda message: (built(Progress, records(message)[0]),),
 )
 # The stamps of all pairs that a replay has offered, sent when it ends.
 _STAMP_DTYPE = np.dtype([("stamp_ns", "<i8")])

@@ -7,7 +7,7 @@ from visualization_msgs.msg import Marker, MarkerArray
 
 from semidense_slam.arrays import Array, Pose
 from semidense_slam.geometry import se3
-from semidense_slam.geometry.rig import StereoRig
+from semidense_slam.geometry.rig import Rig
 from semidense_slam.graph import occupancy
 from semidense_slam.graph.keyframe_graph import KeyframeGraph
 from semidense_slam.io import drawing
@@ -37,7 +37,7 @@ def path_message(graph: KeyframeGraph | None, T_map_start: Pose, T_base_cam: Pos
 
 
 def marker_message(
-    graph: KeyframeGraph | None, rig: StereoRig | None, T_map_start: Pose, stamped: Header
+    graph: KeyframeGraph | None, rig: Rig | None, T_map_start: Pose, stamped: Header
 ) -> MarkerArray:
     vertices = {vertex: T_map_start @ pose for vertex, pose in graph.vertices().items()} if graph else {}
     if not (graph and rig and vertices):
@@ -47,13 +47,13 @@ def marker_message(
         result = Marker(header=stamped, ns=name, type=kind)
         result.points = [standard.point(xyz) for xyz in points.reshape(-1, 3)]
         result.color = _colour(*colour)
-        result.scale.x = size * rig.baseline_m
+        result.scale.x = size * rig.first.baseline_m
         if kind == Marker.SPHERE_LIST:
             result.scale.y = result.scale.z = result.scale.x
         return result
 
     poses = np.array(list(vertices.values()))
-    frusta = drawing.frustum_lines(rig, poses[_spread(len(poses), _MAX_FRUSTA)])
+    frusta = drawing.frustum_lines(rig.views, poses[_spread(len(poses), _MAX_FRUSTA // len(rig.views))])
     trajectory = graph.trajectory()
     positions = se3.transform(T_map_start, trajectory.poses[trajectory.tracked][:, :3, 3])
     positions = positions[_spread(len(positions), _MAX_POSES)]

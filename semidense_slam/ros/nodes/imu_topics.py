@@ -18,12 +18,12 @@ from semidense_slam.inertial.extrapolation import Departure, Extrapolator
 from semidense_slam.io.encodings import stamp_ns
 from semidense_slam.pipeline import Slam
 from semidense_slam.ros.links.imu_output import QUEUE_DEPTH
-from semidense_slam.ros.links.mount import Mount
+from semidense_slam.ros.links.mount import Mount, stated_mount
 from semidense_slam.ros.links.subscriptions import AdaptiveSubscription
 from semidense_slam.ros.messages.keyframe_topics import Envelope
 from semidense_slam.ros.messages.odometry_message import odometry_message
 from semidense_slam.ros.node import PATIENCE_S, SlamNode
-from semidense_slam.ros.settings import FrameSettings, ImuSettings
+from semidense_slam.ros.settings import FrameSettings, ImuSettings, numbers
 from semidense_slam.values import TrackedFrame
 
 _WORTH_WAITING_NS = 10**9  # samples further behind are not about to come
@@ -32,8 +32,7 @@ _WORTH_WAITING_NS = 10**9  # samples further behind are not about to come
 class ImuTopics:
     def __init__(self, node: SlamNode, settings: ImuSettings, names: FrameSettings, mount: Mount) -> None:
         self._node, self._settings, self._names, self._camera_mount = node, settings, names, mount
-        pose = settings.numbers("imu_mount", 7)
-        self._T_left_imu = se3.from_quaternion(pose[3:], pose[:3]) if pose else None
+        self._T_left_imu = stated_mount(settings, "imu_mount")
         self._publisher = node.create_publisher(Odometry, "odom_imu", QUEUE_DEPTH)
         self._extrapolator = Extrapolator()
         self._departure: tuple[TrackedFrame, Departure | None, Envelope] | None = None
@@ -59,7 +58,7 @@ class ImuTopics:
     def restart(self) -> Imu:
         """For a new `Slam`. Until the mount is known, that gets no samples."""
         self._departure = None
-        noise = [value or None for value in self._settings.numbers("imu_noise", 4)]
+        noise = [value or None for value in numbers(self._settings, "imu_noise", 4)]
         imu = Imu(np.eye(4) if self._T_left_imu is None else self._T_left_imu, *noise)
         return replace(imu, time_offset_s=self._settings.imu_time_offset_s)
 

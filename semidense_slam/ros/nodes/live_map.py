@@ -5,7 +5,7 @@ from collections import deque
 
 from semidense_slam.config import Config
 from semidense_slam.errors import SlamError
-from semidense_slam.geometry.rig import StereoRig
+from semidense_slam.geometry.rig import Rig, StereoRig, ViewId
 from semidense_slam.geometry.rig import View as Camera
 from semidense_slam.graph.keyframe_graph import KeyframeGraph
 from semidense_slam.io.map_file import MapFile, release_memory
@@ -47,7 +47,9 @@ class LiveMap:
         is_same_camera = self.rig and camera_bytes(Camera(self.rig)) == camera_bytes(Camera(rig))
         if self.slam is None or not (self.last_keyframe or is_same_camera):
             self.slam = Slam(rig, self._config, self._store, self.localize)
-        self.slam.rig = rig
+        views = {view.id: view for view in self.slam.whole_rig.views} | {ViewId(): Camera(rig)}
+        views |= {own.view: Camera(own.rig, own.T_body_cam, own.view) for own in keyframe.views if own.rig}
+        self.slam.whole_rig = Rig(tuple(views[key] for key in sorted(views)))
         while self._early_frames:
             self.slam.graph.add_frame(self._early_frames.popleft())
         self.slam.close_loops(keyframe)

@@ -66,6 +66,7 @@ class MapTopics:
     def update(self, T_base_cam: Pose, gravity: Array, stamp_ns: int) -> None:
         """`gravity` is in the graph's frame, and `stamp_ns` is that of the newest frame."""
         graph, rig, keyframe = self._live.graph, self._live.rig, self._live.last_keyframe
+        slam = self._live.slam
         if not (graph or self._live.generation > 1):
             return  # a subscriber that takes one message should get a map
         T_map_start = levelled(T_base_cam, gravity)
@@ -78,7 +79,10 @@ class MapTopics:
             (state, stamp_ns), lambda: map_messages.path_message(graph, T_map_start, T_base_cam, stamped)
         )
         self._markers.offer(
-            (state, stamp_ns), lambda: map_messages.marker_message(graph, rig, T_map_start, stamped)
+            (state, stamp_ns),
+            lambda: map_messages.marker_message(
+                graph, slam.whole_rig if slam else None, T_map_start, stamped
+            ),
         )
         if keyframe and rig:
             taken = standard.header(keyframe.stamp_ns, self._names.base_frame)

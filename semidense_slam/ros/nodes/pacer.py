@@ -122,6 +122,8 @@ class Pacer:
         with self._changed:
             while frame.stamp_ns in self._under_way:
                 self._under_way.popleft()
+            while frame.pairs and self._under_way and 0 < frame.stamp_ns - self._under_way[0] < 10**9:
+                self._under_way.popleft()  # another pair has stamped the frame
             self._odometry = Progress(envelope.frames, envelope.keyframes, False)
             self._progress_at = time.monotonic()
             self._changed.notify_all()

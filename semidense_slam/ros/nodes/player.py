@@ -9,8 +9,9 @@ from rosgraph_msgs.msg import Clock
 
 from semidense_slam.errors import SlamError
 from semidense_slam.io.imu import LEAD_NS
+from semidense_slam.io.pairing import PAIR_PREFIXES
 from semidense_slam.ros.links.imu_output import ImuOutput
-from semidense_slam.ros.links.stereo import Cameras, StereoOutput
+from semidense_slam.ros.links.stereo import Cameras, StereoOutput, frame_names
 from semidense_slam.ros.messages.standard import time_message
 from semidense_slam.ros.node import SlamNode
 from semidense_slam.ros.nodes.pacer import Pacer
@@ -18,6 +19,7 @@ from semidense_slam.ros.settings import (
     DatasetSettings,
     ImuSettings,
     InputSettings,
+    PairSettings,
     PlayerSettings,
     split_list,
 )
@@ -27,11 +29,20 @@ class PlayerNode(SlamNode):
     def __init__(self, **options: Any) -> None:
         super().__init__("player", **options)
         self._settings = self.declare(PlayerSettings())
-        self._source = self.declare(DatasetSettings()).open(self.declare(InputSettings()).sync_tolerance_ms)
-        calibration = self._source.calibration
-        is_raw = self._settings.publish_raw or not calibration.is_rectified
-        self._cameras = Cameras.from_calibration(calibration)
-        self._output = StereoOutput(self, "raw" if is_raw else "rect")
+        tolerance_ms, pairs = (
+            self.declare(InputSettings()).sync_tolerance_ms,
+            self.declare(PairSettings()).pairs,
+        )
+        self._source = self.declare(DatasetSettings()).open(tolerance_ms, pairs)
+        calibrations = self._source.calibrations
+        is_raw = self._settings.publish_raw or not all(own.is_rectified for own in calibrations)
+        self._outputs = [
+            (
+                StereoOutput(self, "raw" if is_raw else "rect", prefix, not prefix),
+                Cameras.from_calibration(own, frame_names(prefix)),
+            )
+            for own, prefix in zip(calibrations, PAIR_PREFIXES, strict=False)
+        ]
         topic = self.declare(ImuSettings()).imu or "imu"
         self._imu = (
             ImuOutput(self, topic, self._source) if topic != "none" and self._source.imu_samples else None
@@ -76,7 +87,7 @@ class PlayerNode(SlamNode):
 
     def _play(self) -> None:
         rate, due = self._settings.rate, time.monotonic()
-        for stamp_ns, frame in self._source.read():
+        for stamp_ns, frame in self._source.read_rig():
             is_paced = bool(rate and self._stamps_ns)
             if is_paced:
                 due += max(stamp_ns - self._stamps_ns[-1], 0) * 1e-9 / rate
@@ -96,6 +107,8 @@ class PlayerNode(SlamNode):
             self._stamps_ns.append(stamp_ns)
             if frame:
                 self._pacer.sending(stamp_ns)
-                self._output.publish(frame, self._cameras)
+                for number, images in frame.pairs.items():
+                    output, cameras = self._outputs[number]
+                    output.publish(images, cameras)
             self._now_ns = stamp_ns
             self._publish_clock()

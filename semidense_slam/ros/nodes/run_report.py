@@ -2,6 +2,7 @@
 
 import importlib
 import os
+from itertools import count, takewhile
 from pathlib import Path
 
 from semidense_slam.arrays import Array
@@ -22,7 +23,7 @@ class RunReport:
     def __init__(self, out: str, dataset: DatasetSettings, config: Config) -> None:
         self._out = Path(os.path.expanduser(out)) if out else None
         self._title, self._truth = "", None
-        self._calibration: StereoCalibration | None = None  # of a replay's input
+        self._calibrations: list[StereoCalibration] = []  # of a replay's input
         if self._out:
             atomic.ensure_writable(self._out)
             importlib.import_module("semidense_slam.evaluation.plots")  # after a signal there is no time
@@ -30,7 +31,7 @@ class RunReport:
                 source = dataset.open()
                 self._title, self._truth = source.name, source.truth
                 if not config.rectify.online_extrinsics:  # whose part only the rectify node knows
-                    self._calibration = source.calibration
+                    self._calibrations = source.calibrations
         self.restart()
 
     def restart(self) -> None:
@@ -72,13 +73,16 @@ class RunReport:
         with self.stopwatch:
             slam.graph.finish()
         slam.timings_ms.update({stage: self._times_ms[stage] for stage in STAGES[:2]})  # of the other nodes
-        calibration = self._calibration or StereoCalibration.from_rig(slam.rig)
+        centres = slam.whole_rig.centres
+        seen = [
+            StereoCalibration.from_rig(centres[n].stereo) for n in takewhile(centres.__contains__, count())
+        ]
         skipped = 0 if stamps_ns is None else max(len(stamps_ns) - len(self._times_ms["tracking"]), 0)
         return results.Results(
             slam,
             self.stopwatch.cpu_s + sum(self._cpu_s.values()),
             self._findings.findings,
-            calibration,
+            self._calibrations or seen,
             stamps_ns,
             truth=self._truth,
             title=self._title,
