@@ -30,7 +30,7 @@ ROS_JAZZY = [
 AUTOPILOT = ["pymavlink>=2.4.40", "pyserial>=3.5"]
 VIEW = ["rerun-sdk>=0.47"]
 # evo, GTSAM and ximea-py are references that tests compare with; the product imports none from here.
-TEST = [*ROS, *AUTOPILOT, *VIEW, "evo", "gtsam", "hypothesis", "pytest", "ximea-py"]
+TEST = [*ROS, *AUTOPILOT, *VIEW, "evo", "gtsam", "hypothesis", "pytest", "pytest-xdist", "ximea-py"]
 LINT = ["import-linter~=2.18", "mypy~=2.5.0", "ruff~=0.17.8", "types-pyyaml", "types-tqdm"]
 
 setup(

@@ -2,8 +2,9 @@
 
     python benchmarks/mav_rate.py [--publish]
 
-About 100 s, and 40 s more the first time to render. The driver plays 150 rendered frames (1280×1024, 16 bit)
-from memory, forwards and backwards, and waits for no node. Counting starts 2 s after the first pose.
+About 3 minutes, and one more the first time to render. The driver plays 3 s of rendered frames (1280×1024,
+16 bit) from memory, forwards and backwards, and waits for no node. The flight halts smoothly at both ends, so
+that an IMU can go with it, which this script publishes. Counting starts 2 s after the first pose.
 """
 
 import argparse
@@ -11,34 +12,74 @@ import os
 import statistics
 import subprocess
 import sys
+import threading
 import time
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
-import cv2
-from reporting import CACHE, hardware, publish, table
+import numpy as np
+from reporting import hardware, publish, table
+from scipy.interpolate import CubicSpline
+from sequences import cached_render
 
-from semidense_slam import cli
+from semidense_slam.geometry import se3
 from semidense_slam.io.encodings import stamp_ns
+from semidense_slam.ros.launching.imu import stated_imu
+from semidense_slam.simulation import inertial, paths
+from semidense_slam.simulation.all_round import with_pairs
 from semidense_slam.simulation.scenes import make_scene
+from semidense_slam.values import Trajectory
 
-FRAMES = 150
+FRAMES = 91
 SETTLING_S = 2
-CASES = ((1, False, 30), (1, True, 30), (3, False, 30), (3, True, 30), (3, True, 50))  # pairs, composed, Hz
-HEADER = ("Pairs", "Nodes", "Camera", "Slowest pair rectified", "Poses", "Frames dropped")
-HEADER += ("Keyframes lost", "Image to `odom`, median", "Cores busy")
+CASES = ((3, True, 30), (3, False, 20), (1, True, 30), (1, False, 30))  # pairs, composed, Hz
+HEADER = ("Pairs", "Nodes", "Camera", "Slowest pair tracked", "Frames dropped", "Keyframes lost")
+HEADER += ("Image to `odom`, median", "Cores busy", "Peak memory", "Findings")
+_PAIR_BYTES = 2 * 1280 * 1024 * 2
 
 
-def recording():
-    """Folders left/ and right/ of uncompressed images, which load quickly, and their calibration."""
-    folder = CACHE / "mav"
-    calib = [folder / "rig" / "mav0" / camera / "sensor.yaml" for camera in ("cam0", "cam1")]
-    if not calib[1].exists():
-        for index, frame in enumerate(make_scene("fisheye", frames=FRAMES)):
-            for side, image in (("left", frame.left), ("right", frame.right)):
-                (folder / "images" / side).mkdir(parents=True, exist_ok=True)
-                cv2.imwrite(str(folder / "images" / side / f"{index}.pgm"), image)
-        cli.main(["simulate", "fisheye", "--frames", "1", "--out", str(folder / "rig")])
-    return folder / "images", ",".join(map(str, calib))
+@cache
+def flight():
+    """The scene and its folder. On average it is as fast as `fisheye`."""
+    scene = make_scene("fisheye", frames=FRAMES + 1, moving_object=False)
+    places = (FRAMES - 1) * (1 - np.cos(np.pi * np.arange(FRAMES + 1) / (FRAMES - 1))) / 2
+    poses = np.array([*map(se3.normalized, CubicSpline(np.arange(FRAMES + 1), scene.poses)(places))])
+    twists = paths.twists_per_s(poses, scene.cameras.rate_hz)
+    scene = with_pairs(
+        replace(scene, poses=poses[:-1], twists_per_s=twists, gains=scene.gains[:-1]), 3, False, False, 0.0
+    )
+    return scene, cached_render("mav", scene)
+
+
+def feed_imu(node, first_ns, rate_hz, seconds, stop):
+    """The samples of the flight that began at `first_ns`, each when it is due."""
+    from sensor_msgs.msg import Imu
+
+    from semidense_slam.ros.links.imu_output import imu_message
+
+    publisher, poses = node.create_publisher(Imu, "imu", 1000), flight()[0].poses
+    frames = np.arange(round(seconds * rate_hz))
+    there_and_back = np.concatenate([poses, poses[-2:0:-1]])
+    path = Trajectory(first_ns + frames * round(1e9 / rate_hz), there_and_back[frames % len(there_and_back)])
+    samples = inertial.measure(path, 0)
+    for index in range(samples.stamps_ns.searchsorted(time.time_ns()), len(samples)):
+        if stop.wait((samples.stamps_ns[index] - time.time_ns()) / 1e9):
+            return
+        publisher.publish(
+            imu_message(
+                samples.stamps_ns[index], "imu", samples.angular_velocity[index], samples.acceleration[index]
+            )
+        )
+
+
+def peak_memory_mb(launcher, pairs):
+    """Of all its nodes, less the recording that the driver holds."""
+    children = Path(f"/proc/{launcher}/task/{launcher}/children").read_text().split()
+    peaks_kb = (
+        Path(f"/proc/{child}/status").read_text().partition("VmHWM:")[2].split()[0] for child in children
+    )
+    return (sum(map(int, peaks_kb)) * 1024 - pairs * FRAMES * _PAIR_BYTES) / 1e6
 
 
 def busy_seconds():
@@ -51,11 +92,11 @@ def measure(pairs, composed, rate_hz, seconds):
     from diagnostic_msgs.msg import DiagnosticArray
     from nav_msgs.msg import Odometry
 
-    images, calib = recording()
+    folder = flight()[1] / "mav0"
     given = {"composed": composed, "camera.backend": "files", "camera.files.bounce": True}
-    given["camera.rate_hz"] = rate_hz
-    for number, name in enumerate(("calib", "calib2", "calib3")[:pairs], 1):
-        given |= {f"camera.pair{number}.left": images, name: calib}
+    given |= {"camera.rate_hz": rate_hz, "imu": "imu", **stated_imu(inertial.IMU, {})}
+    given["calib"] = ",".join(str(folder / f"cam{index}" / "sensor.yaml") for index in range(2 * pairs))
+    given |= {f"camera.pair{number + 1}.left": folder for number in range(pairs)}
 
     poses, reports = [], []  # (stamp, arrival) and (node, stamp, values)
 
@@ -79,14 +120,24 @@ def measure(pairs, composed, rate_hz, seconds):
                 raise SystemExit("The graph has ended early.")
             executor.spin_once(timeout_sec=0.1)
 
+    def first_ns():
+        return next(filter(None, (int(values.get("first_stamp_ns", 0)) for *_, values in reports)), 0)
+
+    stop, feeder = threading.Event(), None
     try:
+        spin(first_ns)
+        feeder = threading.Thread(target=feed_imu, args=(node, first_ns(), rate_hz, seconds + 20, stop))
+        feeder.start()
         spin(lambda: poses and time.time_ns() - poses[0][1] > SETTLING_S * 1e9)
         poses.clear()
         reports.clear()
         start_s, busy_s = time.monotonic(), busy_seconds()
         spin(lambda: time.monotonic() - start_s > seconds)
-        busy_s = busy_seconds() - busy_s
+        busy_s, memory_mb = busy_seconds() - busy_s, peak_memory_mb(graph.pid, pairs)
     finally:
+        stop.set()
+        if feeder:
+            feeder.join()
         graph.terminate()
         graph.wait()
         node.destroy_node()
@@ -95,7 +146,7 @@ def measure(pairs, composed, rate_hz, seconds):
         (_, first_ns, first), *_, (_, last_ns, last) = (report for report in reports if report[0] == name)
         return int(last[key]) - int(first[key]), (last_ns - first_ns) / 1e9
 
-    rectified = [growth("/rectify", f"{prefix}pairs") for prefix in ("", "pair2/", "pair3/")[:pairs]]
+    tracked = [growth("/feature_odometry", f"{prefix}pairs") for prefix in ("", "pair2/", "pair3/")[:pairs]]
     sent = round((poses[-1][0] - poses[0][0]) / 1e9 * rate_hz) + 1
     mapped, lost = growth("/feature_odometry", "keyframes")[0], growth("/pose_graph", "missed_keyframes")[0]
     waiting = (
@@ -105,18 +156,19 @@ def measure(pairs, composed, rate_hz, seconds):
         pairs,
         "composed" if composed else "separate",
         f"{rate_hz} Hz",
-        f"{min(count / span_s for count, span_s in rectified):.1f} Hz",
-        f"{len(poses) / seconds:.1f} Hz",
+        f"{min(count / span_s for count, span_s in tracked):.1f} Hz",
         f"{sent - len(poses)} of {sent} ({1 - len(poses) / sent:.1%})",
         f"{lost} of {mapped}" + (f", {waiting} more waiting" if waiting > 2 else ""),
         f"{statistics.median(arrival - stamp for stamp, arrival in poses) / 1e6:.0f} ms",
         f"{busy_s / seconds:.2f}",
+        f"{memory_mb:.0f} MB",
+        ", ".join(sorted({values.get("findings", "") for *_, values in reports} - {""})) or "none",
     )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--seconds", type=float, default=10, help="counted in each case; at least 4")
+    parser.add_argument("--seconds", type=float, default=20, help="counted in each case; at least 4")
     parser.add_argument("--cases", type=int, default=len(CASES), help="run only the first few")
     parser.add_argument("--publish", action="store_true", help="put the table into docs/benchmarks.md")
     args = parser.parse_args()

@@ -48,12 +48,8 @@ class FileStream(Stream):
 
     def _open_recording(self, path: Path, calib: tuple[Path, ...], place: int) -> Source:
         """A further pair that names the first one's recording plays that pair of it, if there is one."""
-        pairs = self._config.pairs
-        number = (
-            next(n for n, own in enumerate(pairs) if own is self.pair)
-            if self.pair.left == pairs[0].left
-            else 0
-        )
+        pairs = self._config.pair1, self._config.pair2, self._config.pair3
+        number = next((n for n, own in enumerate(pairs) if own is self.pair and own.left == pairs[0].left), 0)
         if calib and not place:
             number = 0
         source = open_source(path, calib, rate_hz=self._config.rate_hz, pairs=number + 1)
@@ -76,7 +72,7 @@ class FileStream(Stream):
         return None
 
     def status(self) -> dict[str, Any]:
-        return super().status() | {"late_s": self._late_s}
+        return super().status() | {"late_s": self._late_s, "first_stamp_ns": self.first_stamp_ns}
 
     def _run(self) -> None:
         first_ns = (self.start_ns or time.monotonic_ns()) + round(self._delay * self._period_ns)

@@ -19,7 +19,7 @@ class Stream(ABC):
         self.calibration: StereoCalibration | None = None  # where the source brings its own
         self.error: str | None = None  # why no frames come for now
         self.fatal: Exception | None = None  # why none will come again
-        self.frames = 0
+        self.frames = self.first_stamp_ns = 0
         self._config = config
         self._period_ns = round(1e9 / config.rate_hz)
         self._stop = threading.Event()
@@ -65,7 +65,9 @@ class Stream(ABC):
     def _emit(self, monotonic_ns: int, left: Image, right: Image) -> None:
         self.frames += 1
         self.error = None
-        self._on_frame(StereoFrame(monotonic_ns + _system_offset_ns(), left, right))
+        stamp_ns = monotonic_ns + _system_offset_ns()
+        self.first_stamp_ns = self.first_stamp_ns or stamp_ns
+        self._on_frame(StereoFrame(stamp_ns, left, right))
 
 
 def _system_offset_ns() -> int:

@@ -3,19 +3,15 @@
 import logging
 from typing import Any
 
-import cv2
-import numpy as np
-
 from semidense_slam.config import Config
-from semidense_slam.geometry import se3
-from semidense_slam.geometry.calibration import Camera, StereoCalibration
-from semidense_slam.geometry.lenses import Equidistant
+from semidense_slam.geometry.calibration import StereoCalibration
 from semidense_slam.io.calibration import from_camera_info
 from semidense_slam.io.calibration.files import PairFiles, files_by_pair
 from semidense_slam.io.masks import read_masks
 from semidense_slam.io.pairing import PAIR_PREFIXES
 from semidense_slam.rectify.config import RectifyConfig
 from semidense_slam.rectify.rectifier import StereoRectifier
+from semidense_slam.ros import process
 from semidense_slam.ros.links.stereo import Cameras, StereoInput, StereoOutput, frame_names
 from semidense_slam.ros.meters import Stopwatch
 from semidense_slam.ros.node import SlamNode
@@ -37,11 +33,7 @@ class RectifyNode(SlamNode):
 
     @staticmethod
     def prepare() -> None:
-        cv2.setNumThreads(0)  # the pairs are the parallelism
-        camera = Camera(Equidistant(60, 60, 79.5, 63.5, (0.0,) * 4), 160, 128)
-        calibration = StereoCalibration(camera, camera, se3.exp(np.array([0.1, 0, 0, 0, 0, 0])))
-        for factor in (1, 2):
-            StereoRectifier(calibration, RectifyConfig(downsample=factor, online_extrinsics=True)).warm_up()
+        process.load_kernels(rectifier_only=True)
 
     def status(self) -> dict[str, Any]:
         return {pair.prefix + key: value for pair in self._pairs for key, value in pair.findings().items()}
@@ -60,19 +52,27 @@ class RectifiedPair:
         self._node, self._config, self.prefix, self._calib = node, config, prefix, calib
         self._output = StereoOutput(node, "rect", prefix, required=not prefix)
         self._rectifier: StereoRectifier | None = None
+        self._size = 0, 0  # of the images that it takes
         self._raw: Cameras | None = None
         self._stopwatch = Stopwatch()
         self._findings: dict[str, Any] = {}
         self._index = PAIR_PREFIXES.index(prefix)
         read_masks(config, self._index)  # a faulty file is refused now, not at the first image
-        if calib:
-            calib.read()
+        if calib and (stated := calib.read()).left.width and stated.right.width:
+            self._build(stated)  # now, or the first frames would wait for its tables
+
+    def _build(self, calibration: StereoCalibration) -> StereoRectifier:
+        masks = read_masks(self._config, self._index, calibration)
+        self._rectifier, self._size = (
+            StereoRectifier(calibration, self._config, masks=masks),
+            calibration.left.size,
+        )
+        return self._rectifier
 
     def publish(self, frame: StereoFrame, raw: Cameras) -> None:
         if self._rectifier is None or raw is not self._raw:
-            calibration = self._calibration(frame, raw)
-            masks = read_masks(self._config, self._index, calibration)
-            self._rectifier = StereoRectifier(calibration, self._config, masks=masks)
+            if not (self._rectifier and self._calib and self._size == frame.left.shape[::-1]):
+                self._rectifier = self._build(self._calibration(frame, raw))
             frames = [
                 name or default for name, default in zip(raw.frames, frame_names(self.prefix), strict=True)
             ]

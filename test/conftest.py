@@ -6,6 +6,14 @@ import pytest
 collect_ignore = ["bounds"]  # compiles every kernel anew, so it runs only when it is named
 
 
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_setupnodes():
+    """Before the workers start, since numba's cache is not safe for two writers of one kernel."""
+    from semidense_slam.warmup import warm_up
+
+    warm_up(print, everything=True)
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     """The folder of real data, which is not part of the project."""

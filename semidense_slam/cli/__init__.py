@@ -24,6 +24,7 @@ COMMANDS = {
     "salvage": "save what can be read of a damaged map into a new file",
     "calibration": "show what a calibration holds, and check it on a pair of images",
     "tables": "write the look-up tables that rectify a calibration",
+    "compile": "compile all kernels now, ahead of a flight",
     "build-tf": "generate tf2_msgs for a ROS 2 that was installed with pip",
 }
 USER_ERROR = 2

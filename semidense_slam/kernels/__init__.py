@@ -15,6 +15,8 @@ _ROOT = Path(__file__).parents[2]
 _IMPORT = re.compile(rb"^from (semidense_slam[\w.]*) import ([\w, ]*)", re.MULTILINE)
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
+KERNELS: list[Any] = []  # of the modules imported so far
+
 # Reordering lets sums vectorise. NaN and infinity keep their meaning, because inputs can hold them.
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
@@ -30,7 +32,8 @@ def kernel(function: _Function) -> _Function:
     try:
         compiled = _njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # nowhere is writable: compile on every start
-        return _njit(**_OPTIONS)(function)
+        compiled = _njit(**_OPTIONS)(function)
+    KERNELS.append(compiled)
     # numba watches only the kernel's own file, so after an update it would keep helpers inlined from others.
     index = getattr(getattr(compiled, "_cache", None), "_cache_file", None)
     if index is not None:

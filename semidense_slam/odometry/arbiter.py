@@ -64,8 +64,10 @@ class Arbiter:
                 stamp_ns, last.stamp_ns, *translations
             )
 
-        tests = (is_plausible, is_refuted) if navigator.agreed_s >= _TRUSTED_S else (None, None)
-        return Prediction(T_last_cam, *tests, navigator.knows_biases)
+        untested = Prediction(T_last_cam, knows_turn=navigator.knows_biases)
+        if navigator.agreed_s < _TRUSTED_S:
+            return untested
+        return untested._replace(is_plausible=is_plausible, is_refuted=is_refuted)
 
     def _overrules(
         self, stamp_ns: int, reference_ns: int, seen: Array, predicted: Array, steady: Array

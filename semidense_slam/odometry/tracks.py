@@ -214,13 +214,13 @@ def _follow(state: Array, templates: Array, image: Image, valid: Image, rig: Int
 
 
 @kernel
-def _sample(state: Array, count: int) -> Array:
+def _sample(state: Array, most: np.int64) -> Array:
     """The slots of at most `count` tracks that were seen, and that showed a corner in both images."""
     slots, found = np.empty(len(state), np.int64), 0
     for slot in range(len(state)):
         slots[found] = slot
         found += state[slot]["alive"] and state[slot]["seen"] and state[slot]["vertical"][1] > 0
-    count = min(count, found)
+    count = min(int(most), found)
     for i in range(count):
         slots[i] = slots[(2 * i + 1) * found // (2 * count)]
     return slots[:count]
@@ -229,7 +229,7 @@ def _sample(state: Array, count: int) -> Array:
 @kernel
 def _search(state: Array, last: Image, image: Image, rig: Intrinsics, T: Pose) -> tuple:
     """The arrays of `Matches` for a sample of the tracks, to the nearest pixel."""
-    slots = _sample(state, _SAMPLES)
+    slots = _sample(state, np.int64(_SAMPLES))
     old, new, latest = np.empty((len(slots), 3)), np.zeros((len(slots), 3)), np.empty((len(slots), 3))
     for i in range(len(slots)):
         track = state[slots[i]]
@@ -253,7 +253,7 @@ def _stereo_share(state: Array, templates: Array, pair: _Pair, rig: Intrinsics, 
     """Of a sample of the tracks, the share that the right image shows where their depth says."""
     height, width = pair.right.shape
     work, scratch, searched, confirmed = np.empty((8, 8)), len(state), 0, 0
-    for slot in _sample(state, _STEREO_SAMPLES):
+    for slot in _sample(state, np.int64(_STEREO_SAMPLES)):
         track = state[slot]
         point, slant = track["point"], track["slant"]
         _, _, disparity, ratio = _project(rig, T, point[0], point[1], point[2])

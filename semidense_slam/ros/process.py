@@ -73,12 +73,9 @@ def require_ros() -> None:
         )
 
 
-def load_kernels() -> None:
+def load_kernels(rectifier_only: bool = False) -> None:
     """Of the processes that start together, one compiles and the others wait for its cache."""
-    from semidense_slam import StereoRig, warmup
-    from semidense_slam.geometry.calibration import StereoCalibration
-    from semidense_slam.obstacles.depth_camera import DepthCamera
-    from semidense_slam.rectify.rectifier import StereoRectifier
+    from semidense_slam import warmup
 
     with open(warmup.__file__) as lock:
 
@@ -87,9 +84,10 @@ def load_kernels() -> None:
             with contextlib.suppress(OSError):
                 fcntl.flock(lock, fcntl.LOCK_EX)
 
-        warmup.warm_up(before_compiling, with_imu=True)
-        StereoRectifier(StereoCalibration.from_rig(StereoRig(100, 100, 80, 48, 0.1, 160, 96))).warm_up()
-        DepthCamera.warm_up()
+        if rectifier_only:
+            warmup.warm_up_rectifier(before_compiling)
+        else:
+            warmup.warm_up(before_compiling, everything=True)
 
 
 def use_dds_profile() -> None:

@@ -115,7 +115,7 @@ def _corridors(request: _Request) -> _Stage:
 def _walls(request: _Request) -> _Stage:
     """Round a room, a metre from walls that are nearly blank, and turned towards them."""
     circuit, rng, speed = paths.Circuit(indoors.WALL_CORNERS, rounding_m=0.7), request.motion, 1.5
-    times_s = request.times_s(_INDOOR_RIG, circuit.length_m / speed, usual_laps=0.7)
+    times_s = request.times_s(_INDOOR_RIG, circuit.length_m / speed, usual_laps=1.05)
     along = rng.uniform(0, circuit.length_m) + speed * times_s
     yaw = circuit.heading(along, reach_m=0.8) - 0.5 + wander(rng, times_s, 0.2, 5)
     z, pitch, roll = (wander(rng, times_s, amplitude, 4) for amplitude in (0.15, 0.06, 0.06))
@@ -126,7 +126,7 @@ def _walls(request: _Request) -> _Stage:
 def _there_and_back(request: _Request) -> _Stage:
     """Along a corridor and back, always facing forwards."""
     rng, lap_s = request.motion, 20.0
-    times_s = request.times_s(_INDOOR_RIG, lap_s, usual_laps=0.9)
+    times_s = request.times_s(_INDOOR_RIG, lap_s, usual_laps=0.97)
     phase = 2 * np.pi * times_s / lap_s
     xy = -0.4 * indoors.CORRIDOR_LENGTH_M * np.cos(phase) + 1j * wander(rng, times_s, 0.2, 6)
     ends = np.pi * np.arange(1, 2 * times_s[-1] / lap_s + 2)

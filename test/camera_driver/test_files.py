@@ -6,6 +6,7 @@ from camera_driver import files
 from camera_driver.config import DriverConfig, PairConfig
 from camera_driver.files import FileStream
 from semidense_slam.errors import SlamError
+from semidense_slam.io.calibration.files import PairFiles
 
 
 def picture(number):
@@ -38,7 +39,7 @@ def write_video(path, pictures):
 
 def play(until, pair, calib, bounce=False):
     frames, config = [], DriverConfig(backend="files", rate_hz=200).updated({"files.bounce": bounce})
-    stream = FileStream(config, pair, calib)
+    stream = FileStream(config, pair, PairFiles(calib) if calib else None)
     stream.start(frames.append)
     until(lambda: stream.finished or len(frames) >= 9)
     stream.close()

@@ -49,7 +49,15 @@ def closer_of(graph, monkeypatch, measure):
 
     def drive(count):
         for _ in range(count):
-            closer.search(Query(None, extend(graph, 1).size - 1, SimpleNamespace(stamp_ns=0)))
+            closer.search(
+                Query(
+                    None,
+                    extend(graph, 1).size - 1,
+                    SimpleNamespace(
+                        rig=None, T_body_cam=np.eye(4), view=(0, 0), further_views=(), stamp_ns=0
+                    ),
+                )
+            )
             closer.optimize_if_due()
         closer.optimize()
 

@@ -15,7 +15,7 @@ import pytest
 
 from semidense_slam.simulation.scenes import make_scene
 
-DOMAIN = 10 + os.getpid() % 40  # two test runs on one machine should not hear each other
+DOMAIN = 10 + os.getpid() % 40  # two workers or test runs on one machine should not hear each other
 PATIENCE_S = float(os.environ.get("SEMIDENSE_SLAM_TEST_PATIENCE_S", 300))  # enough to compile the kernels
 
 if find_spec("rclpy"):

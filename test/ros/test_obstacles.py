@@ -123,7 +123,11 @@ def test_a_second_pair_looks_left_and_goes_on_alone(bench, hover, wait_until, co
     node = bench.start(FeatureOdometryNode)
     front = bench.camera(rig).connect()
     bench.status(NODE, lambda values: "pair2/pairs" in values)
-    wait_until(lambda: not bench.probe.count_subscribers("/pair2/left/image_rect"))
+    front.play([replace(room, stamp_ns=STEP_NS // 2)])
+    # Once its frame is known to have no mount, odometry has no use for it.
+    wait_until(
+        lambda: composed or side.send(room) or not bench.probe.count_subscribers("/pair2/left/image_rect")
+    )
     clouds = bench.listen(PointCloud2, "/obstacles")
     steps = iter(range(1, 10**6))
 

@@ -96,7 +96,7 @@ class RigInput:
 
     def _is_needed(self, number: int) -> bool:
         may_join = not {0, number} <= self.pairs.keys() or self.mount(number) is not None
-        return (number < self._counts.max_pairs and may_join) or self._is_wanted(number)
+        return self._is_wanted(number) or (number < self._counts.max_pairs and may_join)
 
     def _on_pair(self, number: int, images: StereoFrame, cameras: Cameras) -> None:
         if number not in self.pairs or cameras is not self.pairs[number].cameras:

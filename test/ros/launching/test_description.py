@@ -82,6 +82,7 @@ def test_an_include_lists_its_arguments_and_leaves_no_trace(include, monkeypatch
     source = SimpleNamespace(
         calibration=SimpleNamespace(is_rectified=True, left=SimpleNamespace(lens=None)), imu=None
     )
+    source.calibrations, source.further_pairs = [source.calibration], ()
     monkeypatch.setattr("semidense_slam.ros.settings.DatasetSettings.open", lambda *_: source)
     context = include(graph, given)
     assert context.listed == [entry.name for entry in shown_arguments(graph)]
