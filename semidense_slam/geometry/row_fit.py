@@ -18,12 +18,18 @@ class RowFit(NamedTuple):
 
 def fit_rows(jacobian: Array, residuals: Array, sigmas: Array, prior_sigmas: Array) -> RowFit:
     """Iteratively reweighted least squares, with Cauchy weights at the noise that the residuals show."""
-    errors = residuals - np.median(residuals)
+    errors = residuals - _median(residuals)
     prior = np.diag(prior_sigmas**-2.0)
     for _ in range(_ITERATIONS):
-        scale = max(1.48 * float(np.median(np.abs(errors) / sigmas)), _LEAST_NOISE_SCALE)
+        scale = max(1.48 * _median(np.abs(errors) / sigmas), _LEAST_NOISE_SCALE)
         weights = 1 / ((scale * sigmas) ** 2 + errors**2 / 4)
         weighted = jacobian.T * weights
         step = -np.linalg.solve(weighted @ jacobian + prior, weighted @ residuals)
         errors = residuals + jacobian @ step
     return RowFit(step, weights, errors)
+
+
+def _median(values: Array) -> float:
+    """NumPy's takes several times as long."""
+    ordered = np.sort(values)
+    return float(ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2

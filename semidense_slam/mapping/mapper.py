@@ -124,9 +124,9 @@ class _ViewMapper:
         constraints: tuple[Constraint, ...],
         brightness: tuple[float, float] | None,
     ) -> Keyframe:
-        """Fuse the stereo depth with that of the keyframe before."""
+        """Fuse a centre's stereo depth with that of the keyframe before. The periphery passes too quickly."""
         left = self.rig.checked(candidate.left)
-        if previous := self.previous:
+        if (previous := self.previous) and not candidate.view.part:
             motion = _motion_since(previous, candidate, constraints)
             T_new_previous = se3.between(motion.T_from_to @ candidate.T_body_cam, previous.T_body_cam)
             gain = (cv2.mean(left)[0] + 1) / (cv2.mean(previous.image)[0] + 1)

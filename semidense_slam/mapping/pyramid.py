@@ -23,6 +23,7 @@ class Level:
     depth: DepthMap
     valid: Image
     cells: int
+    is_finest: bool = True
 
     @cached_property
     def detail(self) -> Image:
@@ -31,10 +32,12 @@ class Level:
 
     @cached_property
     def points(self) -> Array:
-        """Rows of x/z, y/z, inverse depth, its variance, the intensity and the detail."""
+        """Rows of x/z, y/z, inverse depth, its variance, the intensity and, at the finest level, the detail."""
         step = max(1, round(math.sqrt(self.image.size / self.cells)))
         depth = self.depth.inverse_depth, self.depth.variance
-        return _select(self.image, self.detail, *depth, self.intrinsics, step)
+        return _select(
+            self.image, self.detail if self.is_finest else self.image, *depth, self.intrinsics, step
+        )
 
 
 Pyramid = tuple[Level, ...]  # finest first
@@ -46,7 +49,7 @@ def build_pyramid(rig: StereoRig, image: Image, depth: DepthMap, coarsest_level:
         rig = rig.halved
         image = halve_image(image)
         depth = DepthMap(*_halve_depth(depth.inverse_depth, depth.variance))
-        levels.append(Level(rig.intrinsics, image, depth, rig.left_interior, _CELLS // 3))
+        levels.append(Level(rig.intrinsics, image, depth, rig.left_interior, _CELLS // 3, is_finest=False))
     return tuple(levels)
 
 

@@ -78,18 +78,24 @@ class StereoMatcher:
 
 def _gain(left: Image, right: Image) -> float:
     """The cameras expose independently. The median over tiles ignores what only one of them sees."""
-    contrasts = (
-        cv2.resize(
-            cv2.absdiff(image[::4, 2:], image[::4, :-2]).astype(np.float32),
-            (4, 4),
-            None,
-            0,
-            0,
-            cv2.INTER_AREA,
-        )
-        for image in (left, right)
-    )
-    return float(np.median((next(contrasts) + 0.1) / (next(contrasts) + 0.1)))
+    ratios = sorted(((_contrasts(left) + 0.1) / (_contrasts(right) + 0.1)).tolist())
+    return (ratios[len(ratios) // 2 - 1] + ratios[len(ratios) // 2]) / 2
+
+
+@kernel
+def _contrasts(image: Image) -> Array:
+    """The mean horizontal difference in each of 4 × 4 tiles, along every fourth row."""
+    (height, width), sums, counts = image.shape, np.zeros(16), np.full(16, 1e-9)
+    for y in range(0, height, 4):
+        for x in range(0, width - 17, 16):
+            tile = 4 * (4 * y // height) + 4 * (x + 8) // width
+            sums[tile] += simd.sad(
+                simd.load(image, y * width + x, 16), simd.load(image, y * width + x + 2, 16)
+            )
+            counts[tile] += 16
+    for tile in range(16):
+        sums[tile] /= counts[tile]
+    return sums
 
 
 def _remove_speckles(disparity: Array, size: int, step_px: float) -> None:

@@ -1,6 +1,5 @@
 """One pose from the measurements of several views, less those that the others contradict."""
 
-import math
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,7 +11,7 @@ from semidense_slam.geometry import se3
 from semidense_slam.odometry.kinematics import Kinematics, Shot
 from semidense_slam.odometry.view_tracker import Measurement
 
-PERIPHERY_WEIGHT = 0.4  # of a view's vote, against a centre's
+PERIPHERY_WEIGHT = 0.45  # of a view's vote, against a centre's
 _FIRST_PAIR_WEIGHT = 1.01  # the mounts of the others are given relative to it
 _SMOOTH_WEIGHT, _SMOOTHER = 1.2, 3.0  # for a view whose velocity has jumped so many times less than another's
 _AGREEMENT_CHI_SQUARE = 25.0
@@ -62,6 +61,8 @@ class Consensus:
         return Fused(T_first @ se3.exp(twist), covariance, step_covariance, velocity_covariance, agreed)
 
     def _fuse_velocity(self, stamp_ns: int, agreed: Sequence[Measurement]) -> Array:
+        shortest_s = min(own.elapsed_s for own in agreed)
+        agreed = [own for own in agreed if own.elapsed_s < 1.5 * shortest_s]
         elapsed_s = np.array([own.elapsed_s for own in agreed])
         middles_s = np.array([_shot_ns(own) - stamp_ns for own in agreed]) * 1e-9 - elapsed_s / 2
         covariances = np.array([own.step_covariance for own in agreed]) / elapsed_s[:, None, None] ** 2
@@ -84,12 +85,10 @@ class Consensus:
     def _agreed(self, stamp_ns: int, measurements: Sequence[Measurement]) -> Sequence[Measurement]:
         """The views that agree with the one that has the most weight behind it."""
         _, twists, timing = self._at_stamp(stamp_ns, measurements)
-        motions = _motions(measurements)
         if not self._kinematics.is_measured:  # so it cannot carry them to one stamp
             delays_s = np.array([_shot_ns(own) - stamp_ns for own in measurements])[:, None] * 1e-9
             timing = (delays_s * [own.velocity for own in measurements]) ** 2
-        variances = np.array([own.covariance.diagonal() for own in measurements]) + 4 * timing
-        variances += _mount_variances(measurements) + (_LEAST_SIGMA + _MOTION_SHARE * motions) ** 2
+        variances = _tolerated_variances(measurements) + 4 * timing
         chi_squares = ((twists - twists[:, None]) ** 2 / (variances + variances[:, None])).sum(axis=2)
         agreements = chi_squares < _AGREEMENT_CHI_SQUARE
         is_agreed = (
@@ -100,7 +99,7 @@ class Consensus:
         centres = [index for index, own in enumerate(measurements) if not own.view.id.part]
         for index in centres if len(centres) > 1 else ():
             pair = measurements[index].view.id.pair
-            change = -int(motions[index].max() > _TELLING_MOTION) if is_agreed[index] else 1
+            change = -int(max(measurements[index].motion) > _TELLING_MOTION) if is_agreed[index] else 1
             self._distrust[pair] = min(max(self._distrust[pair] + change, 0), _MAX_DISTRUST)
         return [own for own, agrees in zip(measurements, is_agreed, strict=True) if agrees]
 
@@ -112,15 +111,23 @@ class Consensus:
         return weights * np.where(_SMOOTHER * jumps < jumps.max(), _SMOOTH_WEIGHT, 1)
 
 
+def bears_out(measurement: Measurement, T_reckoned_body: Pose) -> bool:
+    twist = se3.log(se3.between(measurement.T_reckoned_body, T_reckoned_body))
+    return bool(np.sum(twist**2 / (2 * _tolerated_variances([measurement]))) < _AGREEMENT_CHI_SQUARE)
+
+
+def _tolerated_variances(measurements: Sequence[Measurement]) -> Array:
+    by_lenses = (_LEAST_SIGMA + _MOTION_SHARE * _motions(measurements)) ** 2
+    return [own.covariance.diagonal() for own in measurements] + _mount_variances(measurements) + by_lenses
+
+
 def _shot_ns(measurement: Measurement) -> int:
     return measurement.view.features.images.stamp_ns
 
 
 def _motions(measurements: Sequence[Measurement]) -> Array:
-    """The sizes of the travel and the turn since each one's keyframe, as rows of a twist."""
-    poses = np.array([own.T_key_body for own in measurements])
-    turns = np.linalg.norm(poses[:, :3, :3] - np.eye(3), axis=(1, 2)) / math.sqrt(2)
-    return np.repeat(np.column_stack([np.linalg.norm(poses[:, :3, 3], axis=1), turns]), 3, axis=1)
+    """As rows of a twist."""
+    return np.array([own.motion for own in measurements]).repeat(3, axis=1)
 
 
 def _mount_variances(measurements: Sequence[Measurement]) -> Array:

@@ -44,6 +44,9 @@ AT_KEYFRAME = Step(np.eye(4), np.zeros((6, 6)), np.zeros((6, 6)), 0, 0.0)
 class Estimator(Protocol):
     """Each takes the rig and the misalignment from its `Matcher`, where they may change."""
 
+    @property
+    def is_healthy(self) -> bool: ...
+
     def restart(self, frame: FeatureFrame) -> bool:
         """Forget the past and make this frame the keyframe, if it shows enough for that."""
 
@@ -65,6 +68,8 @@ class Estimator(Protocol):
 
 class DirectEstimator:
     """Aligns every frame with the keyframe's semi-dense depth map."""
+
+    is_healthy = False
 
     def __init__(self, matcher: Matcher, config: Config) -> None:
         self._matcher, self._config = matcher, config
@@ -117,6 +122,10 @@ class FeatureEstimator:
         self._fallback = None
         if self._config.direct_fallback and config.mode != "features":
             self._fallback = _Pyramids(matcher, config.mapping, is_halved=True)
+
+    @property
+    def is_healthy(self) -> bool:
+        return self._tracks.are_healthy
 
     def recalibrate(self, old: Correction, new: Correction) -> None:
         self._tracks.recalibrate(old, new)

@@ -83,12 +83,6 @@ class FrontEnd:
                 features, self._faults = self._stereo.inspect(features, is_pair)
         return features
 
-    def confirm(self, features: FeatureFrame) -> bool:
-        """Whether a frame that was tracked is fit to be a keyframe. If not, the next will be inspected."""
-        revision = self.revision
-        self.inspect(features, is_pair=True)
-        return revision == self.revision and not self.is_faulty
-
     def learn(
         self, images: StereoFrame, T_reckoned_cam: Pose, disparity_px: float, points: Callable[[], Array]
     ) -> None:

@@ -13,9 +13,9 @@ from semidense_slam.odometry.arbiter import Arbiter, Reference
 from semidense_slam.odometry.consensus import Fused
 from semidense_slam.odometry.egomotion import FAR_DISPARITY_PX, Prediction
 from semidense_slam.odometry.estimators import AT_KEYFRAME
-from semidense_slam.odometry.tracker import Tracker
+from semidense_slam.odometry.tracker import Promotion, Tracker
 from semidense_slam.odometry.view_tracker import ViewTracker
-from semidense_slam.values import KeyframeCandidate, RigFrame, StereoFrame, TrackedFrame
+from semidense_slam.values import RigFrame, StereoFrame, TrackedFrame
 
 _FAR_PERIOD_NS = 390_000_000
 _EXACT = np.zeros((6, 6))
@@ -30,16 +30,16 @@ class InertialTracker(Tracker):
         # Where the IMU had the newest frame, if it carried the one before and the cameras now know better.
         self.T_expected: Pose | None = None
 
-    def track(self, images: RigFrame | StereoFrame) -> tuple[TrackedFrame, KeyframeCandidate | None]:
+    def track(self, images: RigFrame | StereoFrame) -> tuple[TrackedFrame, Promotion | None]:
         navigator, before = self.navigator, self._frame
         navigator.advance(int(images.stamp_ns), self.disparity_px)
         T_predicted, self.is_bridged = navigator.T_predicted, False
-        frame, candidate = super().track(images)
+        frame, promotion = super().track(images)
         self.T_expected = T_predicted if before and before.carried and frame.tracked else None
         if frame.tracked:
             self._arbiter.accept()
-            if self.is_bridged and candidate:
-                candidate = replace(candidate, covariance=candidate.covariance + navigator.carried_covariance)
+            if self.is_bridged:
+                self._covariance = self._covariance + navigator.carried_covariance
             measured = (
                 (self._fused.covariance, self._fused.step_covariance) if self._fused else (_EXACT, _EXACT)
             )
@@ -55,7 +55,7 @@ class InertialTracker(Tracker):
         self._frame = replace(
             frame, velocity=velocity, velocity_covariance=velocity_covariance, conditions=conditions
         )
-        return self._frame, candidate
+        return self._frame, promotion
 
     def _accept(self, fused: Fused) -> TrackedFrame:
         was_carried = self._frame is not None and self._frame.carried
@@ -92,7 +92,7 @@ class InertialTracker(Tracker):
         )
         return at_stamp.seen_through(lambda T, C: (T @ T_shot_body, C), at_stamp.T_last_cam @ T_body_shot)
 
-    def _coast(self) -> tuple[TrackedFrame, KeyframeCandidate | None]:
+    def _coast(self) -> tuple[TrackedFrame, Promotion | None]:
         navigator, before = self.navigator, self._frame
         if not (navigator.can_carry and before and before.has_pose):
             lost, _ = super()._coast()
@@ -100,13 +100,13 @@ class InertialTracker(Tracker):
                 T_reckoned_cam = se3.from_parts(navigator.T_predicted[:3, :3], lost.T_odom_cam[:3, 3])
                 lost = replace(lost, T_odom_cam=T_reckoned_cam)
             return lost, None
-        candidate = None
+        promotion = None
         last_seen = [view for view in self.views.values() if view.step and view.frame_ns == before.stamp_ns]
         if before.tracked and (unkeyed := [view for view in last_seen if view.step is not AT_KEYFRAME]):
             # The window bridges from its newest keyframe, so that must be the last frame seen.
-            candidate = self._keyframe(before, [view.make_keyframe() for view in unkeyed])
+            promotion = self._promotion(before, unkeyed).made()
         assert navigator.T_predicted is not None
         velocity, velocity_covariance = navigator.twist()
         self._kinematics.assume(velocity)
         carried = self._tracked(navigator.T_predicted, np.diag(navigator.carry()), velocity_covariance, 0)
-        return replace(carried, carried=True), candidate
+        return replace(carried, carried=True), promotion

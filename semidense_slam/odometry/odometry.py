@@ -1,10 +1,10 @@
 """The odometry stage: the tracker measures every frame, and the window refines its keyframes beside it."""
 
+import math
 import time
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +20,7 @@ from semidense_slam.inertial.navigator import Keystate, Navigator
 from semidense_slam.odometry.inertial_tracker import InertialTracker
 from semidense_slam.odometry.kinematics import Shot
 from semidense_slam.odometry.live_pose import LivePose
-from semidense_slam.odometry.tracker import Tracker
+from semidense_slam.odometry.tracker import Promotion, Tracker
 from semidense_slam.odometry.view_tracker import ViewTracker
 from semidense_slam.odometry.window import Estimate, Window
 from semidense_slam.values import Constraint, KeyframeCandidate, RigFrame, StereoFrame, TrackedFrame
@@ -44,8 +44,9 @@ class _Keyframe(NamedTuple):
 
     rig: Rig
     candidate: KeyframeCandidate  # as the tracker gave it
-    T_odom_cam: Pose
     shots: Mapping[int, Shot]
+    realignments: Mapping[ViewTracker, int]  # of each of the rig's views, at that time
+    T_odom_cam: Pose
     keystate: Keystate | None
     is_bridged: bool
 
@@ -55,8 +56,8 @@ class _Keyframe(NamedTuple):
 
 
 class _Refinement(NamedTuple):
-    keyframe: _Keyframe
-    realignments: Mapping[ViewTracker, int]  # of each of the rig's views, at that time
+    stamp_ns: int
+    keyframe: Callable[[], _Keyframe]
     estimate: Callable[[], Estimate]
 
 
@@ -75,49 +76,56 @@ class Odometry:
         # Only the window's jobs touch these two.
         self._window = self._new_window(rig)
         self._newest: _Keyframe | None = None
-        self.tracking_ms = 0.0  # of the last frame, without the window
+        self.tracking_ms = 0.0  # of the last frame, until its pose was known
 
     def masked_rig(self, pair: int = 0) -> StereoRig:
         return self._tracker.views[ViewId(pair)].front.matcher.rig
 
     def set_rig(self, rig: Rig) -> None:
+        self._wait_for_tracker()
         self._tracker.set_rig(rig)
         self._rig = rig
 
     def track(
         self, images: RigFrame | StereoFrame, schedule: Schedule = at_once
     ) -> tuple[TrackedFrame, PendingCandidate | None]:
+        self._wait_for_tracker()
         due = []
-        while (
-            self._under_way
-            and images.stamp_ns - self._under_way[0].keyframe.candidate.stamp_ns >= self._delay_ns
-        ):
+        while self._under_way and images.stamp_ns - self._under_way[0].stamp_ns >= self._delay_ns:
             refinement = self._under_way.popleft()
-            due.append((refinement, refinement.estimate()))
+            due.append((refinement.keyframe(), refinement.estimate()))
         started = time.perf_counter()
-        for refinement, estimate in due:
-            self._take_in(refinement, estimate)
-        reckoned, candidate = self._tracker.track(images)
+        for keyframe, estimate in due:
+            self._take_in(keyframe, estimate)
+        reckoned, promotion = self._tracker.track(images)
         if self._navigator:
             reckoned = self._with_imu(self._navigator, reckoned, bool(due))
         self._frame = frame = self._live.follow(reckoned, self._tracker.disparity_px)
         self.tracking_ms = (time.perf_counter() - started) * 1e3
-        if candidate is None:
-            return frame, None
-        keystate, is_bridged = None, isinstance(self._tracker, InertialTracker) and self._tracker.is_bridged
+        return frame, promotion and self._promote(promotion, frame.T_odom_cam, schedule)
+
+    def _promote(self, promotion: Promotion, T_odom_cam: Pose, schedule: Schedule) -> PendingCandidate:
+        """Two jobs: the keyframe's features, which the next frame needs, and then the window."""
+        tracker, rig, stamp_ns, keystate = self._tracker, self._rig, promotion.frame.stamp_ns, None
+        is_bridged = isinstance(tracker, InertialTracker) and tracker.is_bridged
         if self._navigator:
-            keystate = self._navigator.keystate(
-                self._keyframe_ns, candidate.stamp_ns, candidate.T_reckoned_cam
-            )
-        self._keyframe_ns = candidate.stamp_ns
-        keyframe = _Keyframe(
-            self._rig, candidate, frame.T_odom_cam, self._tracker.shots, keystate, is_bridged
-        )
-        pending = schedule(partial(self._refine, keyframe))
-        realignments = {view: view.front.realignments for view in self._tracker.views.values()}
-        self._under_way.append(_Refinement(keyframe, realignments, pending))
+            keystate = self._navigator.keystate(self._keyframe_ns, stamp_ns, promotion.frame.T_odom_cam)
+        self._keyframe_ns = stamp_ns
+
+        def make() -> _Keyframe:
+            candidate, shots = promotion.make()
+            realignments = {view: view.front.realignments for view in tracker.views.values()}
+            return _Keyframe(rig, candidate, shots, realignments, T_odom_cam, keystate, is_bridged)
+
+        keyframe = schedule(make)
+        estimate = schedule(lambda: self._refine(keyframe()))
+        self._under_way.append(_Refinement(stamp_ns, keyframe, estimate))
         is_level = self._navigator is not None and self._navigator.watch.is_confirmed
-        return frame, lambda: _refined(keyframe, pending(), is_level)
+        return lambda: _refined(keyframe(), estimate(), is_level)
+
+    def _wait_for_tracker(self) -> None:
+        if self._under_way:
+            self._under_way[-1].keyframe()
 
     @property
     def _delay_ns(self) -> int:
@@ -155,10 +163,12 @@ class Odometry:
     def _new_window(self, rig: Rig) -> Window:
         config = self._config
         refines = config.mode in ("slam", "odometry") and config.odometry.patch_tracks
-        return Window(rig, config, config.mapping.window_keyframes if refines else 0)
+        size = config.mapping.window_keyframes if refines else 0
+        # Each pair brings unknowns of its own, and the work grows with the cube of their number.
+        return Window(rig, config, max(round(size / math.sqrt(len(rig.centres))), min(size, 2)))
 
     def _refine(self, keyframe: _Keyframe) -> Estimate:
-        rig, candidate, T_odom_cam, shots, keystate, is_bridged = keyframe
+        rig, candidate, shots, _, T_odom_cam, keystate, is_bridged = keyframe
         previous = self._newest
         if _layout(rig) != _layout(self._window.rig):
             self._window = self._new_window(rig)  # which goes on from the old one's last keyframe
@@ -178,9 +188,9 @@ class Odometry:
         self._newest = keyframe._replace(T_odom_cam=estimate.T_world_body)
         return estimate
 
-    def _take_in(self, refinement: _Refinement, estimate: Estimate) -> None:
-        candidate = refinement.keyframe.candidate
-        for index, (view, realignments) in enumerate(refinement.realignments.items()):
+    def _take_in(self, keyframe: _Keyframe, estimate: Estimate) -> None:
+        candidate = keyframe.candidate
+        for index, (view, realignments) in enumerate(keyframe.realignments.items()):
             if realignments == view.front.realignments:  # else the rig has turned since
                 view.recalibrate(estimate.misalignments[index])
             if index:

@@ -60,13 +60,14 @@ class StereoWatch:
 
         One that `is_pair` by other evidence can only have a lag that has crept in.
         """
-        fault, (_, alike, aligned) = _NONE, features.quality
+        fault, (textured, alike, aligned) = _NONE, features.quality
         has_fallen = aligned < _SUSPICIOUS_SHARE * self._usual_aligned
-        if has_fallen and not is_pair:
+        is_blank = max(textured, self._usual_aligned) < _CLEARLY_MORE[1]  # and was so before
+        if has_fallen and not (is_pair or is_blank):
             features, fault = self._diagnose(features)
         elif self.is_wary or self._frames >= self._routine_frame:
             self._routine_frame = self._frames + _ROUTINE_FRAMES
-            if self.is_wary or aligned < _UNRIVALLED_SHARE * alike:
+            if self.is_wary or (aligned < _UNRIVALLED_SHARE * alike and not is_blank):
                 fault = self._lag(features)
         self._history[0] = features
         fault = fault if self._is_on else _NONE

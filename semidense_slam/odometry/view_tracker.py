@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -33,6 +34,12 @@ class Measurement:
     velocity: Array  # the mean since the view's last frame
     step_covariance: Array
     elapsed_s: float
+
+    @cached_property
+    def motion(self) -> tuple[float, float]:
+        """The sizes of the travel and of the turn since the view's keyframe."""
+        (a, _, _, x), (_, b, _, y), (_, _, c, z), _ = self.T_key_body.tolist()
+        return math.hypot(x, y, z), math.sqrt(max(3 - a - b - c, 0))
 
 
 class ViewTracker:
@@ -117,6 +124,11 @@ class ViewTracker:
         self.front.learn(self.images, T_reckoned_cam, self.step.disparity_px, self._estimator.points)
 
     @property
+    def is_healthy(self) -> bool:
+        """Whether its last measurement left no doubt."""
+        return self._estimator.is_healthy
+
+    @property
     def is_noise(self) -> bool:
         """Whether the newest images have no more matches than chance gives."""
         return min(self.features.quality.alike, len(self.features.pairs)) < self._min_inliers
@@ -158,6 +170,8 @@ class ViewTracker:
         self.step, self._revision = AT_KEYFRAME, self.front.revision
         self._T_reckoned_key = se3.normalized(self.T_reckoned_last)
         self.mark_keyed()
+        if self.features.images is images:
+            self.front.inspect(self.features, is_pair=True)
         return KeyframeCandidate(
             *(images.stamp_ns, 0, images.left, images.right, self.T_reckoned_last, _NO_COVARIANCE, tracks),
             disparity_px=step.disparity_px or (upper_quartile(points[:, 2]) if len(points) else 0.0),

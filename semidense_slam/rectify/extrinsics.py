@@ -17,6 +17,7 @@ from semidense_slam.geometry.row_fit import RowFit, fit_rows
 from semidense_slam.rectify.matching import Matches, find_matches
 
 _INTERVAL_S = 0.06
+_CALM_INTERVALS, _CALM_PX = 4, 0.08  # so many pass between looks, while those move the image so little
 _CELLS = 300
 _MIN_MATCHES = 25
 _MIN_SIGMA_PX = 0.04  # what interpolation and the lens model leave, however sharp a window is
@@ -44,7 +45,7 @@ class OnlineExtrinsics:
         self._covariance = np.diag(np.r_[_START_SIGMA_RAD, _ACCELERATION] ** 2)
         self._stamp_ns: int | None = None
         self._since_attempt_s = self._since_estimate_s = math.inf
-        self._held = 5
+        self._held, self._is_calm = 5, False
         self._matches = Matches(*np.empty((5, 0)))
         self.angles = np.zeros(5)  # those that the tables correct
 
@@ -67,7 +68,9 @@ class OnlineExtrinsics:
     def observe(self, left: Image, right: Image) -> None:
         """Learn from the pair that was rectified with the rotations of the last `advance`."""
         searching = self._since_estimate_s > _SEARCH_AFTER_S
-        if self._since_attempt_s < _INTERVAL_S * (3 if searching else 1):
+        if self._since_attempt_s < _INTERVAL_S * (
+            3 if searching else _CALM_INTERVALS if self._is_calm else 1
+        ):
             return
         self._since_attempt_s = 0.0
         rig = self._rig
@@ -79,7 +82,7 @@ class OnlineExtrinsics:
         self.update(self._matches)
 
     def update(self, matches: Matches) -> None:
-        self._held = 5
+        self._held, self._is_calm = 5, False
         if len(matches) < _MIN_MATCHES:
             return
         jacobian = _jacobian(self._rig, matches)
@@ -101,6 +104,7 @@ class OnlineExtrinsics:
         gain = (shown @ gain.reshape(2, 5, len(H))).reshape(10, len(H))
         self._state[5:] = shown @ self._state[5:]
         self._state += gain @ innovation
+        self._is_calm = bool(np.sqrt(np.mean((jacobian @ gain[:5] @ innovation) ** 2)) < _CALM_PX)
         self._state[:5] = np.clip(self._state[:5], -MAX_ANGLE_RAD, MAX_ANGLE_RAD)
         kept = np.eye(10) - gain @ H
         self._covariance = kept @ self._covariance @ kept.T + gain @ noise @ gain.T

@@ -27,7 +27,7 @@ _log = logging.getLogger("semidense_slam.rectify")
 
 _DEFAULTS = RectifyConfig()
 _FLEX_MARGIN_RAD = math.radians(1)  # room at the image's edge, so that the masks can stay as they are
-_NEGLIGIBLE_PX = 0.004
+_NEGLIGIBLE_PX = 0.03
 
 
 class StereoRectifier:

@@ -56,6 +56,7 @@ class SlamNode(Node):
 
     def close(self) -> None:
         """Stop the threads and save what must be saved, within two seconds."""
+        self.is_open = False
         for worker in self._workers:
             worker.close()
 

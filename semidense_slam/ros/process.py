@@ -1,7 +1,6 @@
 """The main function of every executable."""
 
 import contextlib
-import ctypes
 import faulthandler
 import fcntl
 import gc
@@ -17,6 +16,7 @@ from collections.abc import Sequence
 from importlib import metadata
 from typing import Any, NoReturn
 
+from semidense_slam.allocator import keep_freed_memory
 from semidense_slam.errors import SlamError
 from semidense_slam.ros.settings import NODES
 from semidense_slam.share import share_path
@@ -26,7 +26,6 @@ _PROFILE_VARIABLES = ("FASTDDS_DEFAULT_PROFILES_FILE", "FASTRTPS_DEFAULT_PROFILE
 _SHARED_MEMORY_BYTES = 72 << 20  # the profile's segment and ports
 _KILTED_RCLPY = 9  # its major version
 _TEARDOWN_S = 2
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 def main(executable: str, arguments: Sequence[str] | None = None) -> NoReturn:
@@ -122,10 +121,7 @@ def _tune_process() -> None:
     use_dds_profile()
     # Odometry takes the GIL back after every kernel; by default a busy thread would keep it for 5 ms.
     sys.setswitchinterval(0.0002)
-    # glibc would map and unmap memory for every image, which doubles a subscriber's CPU time.
-    with contextlib.suppress(AttributeError):
-        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 32 << 20)
-        ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, 128 << 20)
+    keep_freed_memory()
 
 
 def _spin(classes: list[Any], own_arguments: list[list[str]], shared_arguments: list[str]) -> int:

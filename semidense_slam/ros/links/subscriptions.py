@@ -6,6 +6,7 @@ from typing import Any
 
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
+from semidense_slam.ros.links.express import ExpressLane
 from semidense_slam.ros.node import SlamNode
 
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
@@ -28,18 +29,19 @@ class AdaptiveSubscription:
         reliability: str = "auto",
         wants_latched: bool = False,
         depth: int = 10,
+        lane: ExpressLane | None = None,
     ) -> None:
-        self.kind, self._depth = kind, depth
+        self.kind, self._depth, self._lane = kind, depth, lane
         self._name = topic  # before remapping, which rclpy applies at each use
         self._node, self._callback = node, callback
         self._is_fixed = reliability != "auto"
         self._wants_latched = wants_latched
         self._policy = (reliability == "reliable", False)
-        self._subscription = self._subscribe()
-        self.topic: str = self._subscription.topic_name
         self._retiring: Any = None
         self._changed_at = 0.0
         self._latest_ns = -1
+        self._subscription = self._subscribe()
+        self.topic: str = self._subscription.topic_name
 
     @property
     def is_reliable(self) -> bool:
@@ -52,7 +54,7 @@ class AdaptiveSubscription:
         """While paused there is no subscription, so the publisher sends nothing."""
         if is_paused:
             for subscription in filter(None, (self._subscription, self._retiring)):
-                self._node.destroy_subscription(subscription)
+                self._destroy(subscription)
             self._subscription = self._retiring = None
         elif self._subscription is None:
             self._subscription = self._subscribe()
@@ -60,7 +62,7 @@ class AdaptiveSubscription:
     def adapt(self) -> None:
         """Call a few times a second."""
         if self._retiring and time.monotonic() - self._changed_at > _OVERLAP_S:
-            self._node.destroy_subscription(self._retiring)
+            self._destroy(self._retiring)
             self._retiring = None
         if self._is_fixed or self._retiring:
             return
@@ -72,6 +74,11 @@ class AdaptiveSubscription:
             self._policy, self._changed_at = policy, time.monotonic()
             self._retiring, self._subscription = self._subscription, self._subscribe()
 
+    def _destroy(self, subscription: Any) -> None:
+        if self._lane:
+            self._lane.remove(subscription)
+        self._node.destroy_subscription(subscription)
+
     def _subscribe(self) -> Any:
         reliable, latched = self._policy
         qos = QoSProfile(
@@ -79,7 +86,9 @@ class AdaptiveSubscription:
             reliability=ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT,
             durability=DurabilityPolicy.TRANSIENT_LOCAL if latched else DurabilityPolicy.VOLATILE,
         )
-        return self._node.create_subscription(self.kind, self._name, self._on_message, qos)
+        return self._node.create_subscription(
+            self.kind, self._name, self._on_message, qos, callback_group=self._lane
+        )
 
     def _on_message(self, message: Any, info: Any) -> None:
         overlapping = time.monotonic() - self._changed_at < 2 * _OVERLAP_S

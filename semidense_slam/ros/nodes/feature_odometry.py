@@ -145,7 +145,8 @@ class FeatureOdometryNode(SlamNode):
         return self._window.submit(timed_job).result
 
     def _send_candidate(self, candidate: PendingCandidate, rig: StereoRig, envelope: Envelope) -> None:
-        self._candidates.send(candidate(), rig, envelope)
+        made = candidate()
+        self._candidates.send(made, (not any(made.view) and made.rig) or rig, envelope)
 
     def _report_findings(self, frame: TrackedFrame) -> None:
         self._findings.add(frame)

@@ -17,6 +17,7 @@ from semidense_slam.geometry.calibration import Imu
 from semidense_slam.inertial.extrapolation import Departure, Extrapolator
 from semidense_slam.io.encodings import stamp_ns
 from semidense_slam.pipeline import Slam
+from semidense_slam.ros.links.express import ExpressLane
 from semidense_slam.ros.links.imu_output import QUEUE_DEPTH
 from semidense_slam.ros.links.mount import Mount, stated_mount
 from semidense_slam.ros.links.subscriptions import AdaptiveSubscription
@@ -42,7 +43,7 @@ class ImuTopics:
         self._frame_id, self._newest_ns, self._count, self._count_at_timeout = "", 0, 0, -1
         self._offset_s, self._asked_at = settings.imu_time_offset_s, 0.0
         self._input = AdaptiveSubscription(
-            node, ImuMessage, settings.topic, self._on_sample, depth=QUEUE_DEPTH
+            node, ImuMessage, settings.topic, self._on_sample, depth=QUEUE_DEPTH, lane=ExpressLane(node)
         )
         node.every(0.2, self._input.adapt)
         node.links.append(self)
