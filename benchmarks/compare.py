@@ -1,6 +1,6 @@
 """ORB-SLAM3 and semidense_slam in turn on the same rectified frames; writes the tables in docs/benchmarks.md.
 
-Takes about 11 minutes on 2 cores, and 10 more once to render the scenes (see sequences.py). ORB-SLAM3 needs
+Takes about 10 minutes on 2 cores, and 3 more once to render the scenes (see sequences.py). ORB-SLAM3 needs
 an environment of its own with `pip install pyorbslam3`, and Debian's libgl1 libegl1 libopengl0 libsm6
 libice6. Results are kept by sequence and system, so a run on some of them renews only those.
 """
@@ -24,12 +24,18 @@ from sequences import REAL, RENDERED, REPORT_SEEDS, Sequence, progress
 
 from semidense_slam.errors import SlamError
 from semidense_slam.evaluation.metrics import absolute_error
+from semidense_slam.io import atomic
 from semidense_slam.values import Trajectory
 from semidense_slam.warmup import warm_up
 
 _SYSTEMS = ("orb", "ours")
 _REAL_REPEATS = 3
 _TIMEOUT_S = 900
+_SEEDS = REPORT_SEEDS[:1]
+_INERTIAL = "MH_01+IMU"
+_NAMES = *REAL, _INERTIAL, *RENDERED
+_ONE_THREAD = dict.fromkeys(("OPENCV_FOR_THREADS_NUM", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+_BRANCHES, _LEVELS = 10, 6  # of the stock vocabulary
 _BEGAN_S = time.time()  # tells the results of one call from those of another
 
 
@@ -42,12 +48,19 @@ def main() -> None:
     if "ours" in systems:
         warm_up(progress)  # so that no start is measured with a compilation in it
     for name, seed in chosen if systems else ():
-        sequence = sequences.load(name, seed)
+        sequence = sequences.load(name.partition("+")[0], seed)
         with tempfile.TemporaryDirectory() as scratch:
-            job = lay_out(sequence, Path(scratch), args)
-            for system in systems:
-                repeats = _REAL_REPEATS if seed is None else 1
-                runs = [run_system(system, job, sequence, Path(scratch), args) for _ in range(repeats)]
+            folder = Path(scratch)
+            job = lay_out(sequence, folder, args)
+            job = with_imu(job, sequence, folder) if name == _INERTIAL else job
+            # The systems take turns, since the machine's speed drifts.
+            turns = [
+                [run_system(system, job, sequence, folder, args) for system in systems]
+                for _ in range(_REAL_REPEATS if seed is None else 1)
+            ]
+            for system, runs in zip(systems, zip(*turns, strict=True), strict=True):
+                if name in REAL:
+                    runs[0]["full_memory_mb"] = _full_memory_mb(system, name, job, folder, args)
                 _result_path(args, name, seed, system).write_text(json.dumps(runs))
                 errors = ", ".join(
                     "{live_ate_m:.4f} / {ate_m:.4f}".format(**run) if run.get("live_ate_m") else "failed"
@@ -56,8 +69,8 @@ def main() -> None:
                 progress(f"{_label(name, seed)}, {system}: live / final ATE {errors}")
 
     print(tables(_kept(args, chosen)))
-    report = _kept(args, _cases([*REAL, *RENDERED], REPORT_SEEDS))
-    if not args.set and args.seeds == REPORT_SEEDS and all(len(runs) == 2 for runs in report.values()):
+    report = _kept(args, _cases(list(_NAMES), _SEEDS))
+    if not args.set and args.seeds == _SEEDS and all(len(runs) == 2 for runs in report.values()):
         publish("compare", tables(report))
     else:
         progress(
@@ -67,12 +80,12 @@ def main() -> None:
 
 def _arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
-    sequences.add_selection(parser, (*REAL, *RENDERED))
+    sequences.add_selection(parser, _NAMES)
+    parser.set_defaults(seeds=_SEEDS, pace=True)
     add = parser.add_argument
     add("--orb-python", default=os.environ.get("ORB_PYTHON", sys.executable), help="default: $ORB_PYTHON")
     add("--vocabulary", type=Path, default=DATA.parent / "peers/orb_vocabulary.txt.gz", help="or ORBvoc.txt")
     add("--only", choices=_SYSTEMS, help="run one system, and take the other's kept results")
-    add("--pace", action="store_true", help="feed ours at the camera's rate too: 4 minutes more")
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="change a parameter of ours")
     add("--results", type=Path, default=CACHE / "results", help="where raw results are kept")
     add("--rebuild", action="store_true", help="run nothing, and make the tables from the kept results")
@@ -89,8 +102,8 @@ def _check_orb(args: argparse.Namespace) -> None:
 
 
 def _cases(names: list[str], seeds: list[int]) -> list[tuple[str, int | None]]:
-    cases: list[tuple[str, int | None]] = [(name, None) for name in names if name in REAL]
-    return cases + [(name, seed) for name in names if name not in REAL for seed in seeds]
+    cases: list[tuple[str, int | None]] = [(name, None) for name in names if name not in RENDERED]
+    return cases + [(name, seed) for name in names if name in RENDERED for seed in seeds]
 
 
 def _label(name: str, seed: int | None) -> str:
@@ -133,34 +146,68 @@ def lay_out(sequence: Sequence, folder: Path, args: argparse.Namespace) -> dict[
     }
 
 
+def with_imu(job: dict[str, Any], sequence: Sequence, folder: Path) -> dict[str, Any]:
+    assert sequence.imu and sequence.samples
+    samples = sequence.samples
+    times_s = (samples.stamps_ns - sequence.frames[0].stamp_ns) / 1e9
+    rows = np.column_stack([times_s, samples.angular_velocity, samples.acceleration])
+    np.save(folder / "imu", rows[times_s > -0.1])
+    return job | {"imu": vars(sequence.imu) | {"T_left_imu": sequence.imu.T_left_imu.tolist()}}
+
+
 def run_system(
     system: str, job: dict[str, Any], sequence: Sequence, folder: Path, args: argparse.Namespace
 ) -> dict[str, Any]:
     """A run that crashes twice has no figures."""
-    python = sys.executable if system == "ours" else args.orb_python
-    command = [python, str(Path(__file__).with_name("compare_worker.py")), system, str(folder)]
-    paced, result_path = system == "orb" or args.pace, folder / "result.json"
-    run: dict[str, Any] = {"frames": len(sequence.frames), "paced": paced, "hardware": hardware()}
-    run["began_s"] = _BEGAN_S
+    run: dict[str, Any] = {"frames": len(sequence.frames), "hardware": hardware(), "began_s": _BEGAN_S}
     if system == "orb":
         run["vocabulary"] = args.vocabulary.name
-    result_path.unlink(missing_ok=True)
     for crashes in range(2):
-        (folder / "job.json").write_text(json.dumps(job | {"paced": paced, "started_s": time.time()}))
-        try:
-            process = subprocess.run(command, capture_output=True, errors="replace", timeout=_TIMEOUT_S)
-            cause = f"status {process.returncode}: {process.stderr[-2000:]}"
-        except subprocess.TimeoutExpired:
-            cause = "a timeout"
-        if result_path.exists():
-            run |= json.loads(result_path.read_text())
-            return run | {
-                "crashes": crashes,
-                "ate_m": _error_m(run, sequence),
-                "live_ate_m": _error_m(run["live"], sequence),
-            }
-        progress(f"{system} ended with {cause}")
+        if result := _work(system, job | {"paced": system == "orb" or args.pace}, folder, args):
+            errors = {"ate_m": _error_m(result, sequence), "live_ate_m": _error_m(result["live"], sequence)}
+            return run | result | errors | {"crashes": crashes}
     return run | {"crashes": 2, "untracked": len(sequence.frames)}
+
+
+def _work(system: str, job: dict[str, Any], folder: Path, args: argparse.Namespace) -> dict[str, Any]:
+    python = args.orb_python if system in ("orb", "spectacular") else sys.executable
+    command = [python, str(Path(__file__).with_name("compare_worker.py")), system, str(folder)]
+    environment = os.environ | (_ONE_THREAD if system in _SYSTEMS else {})
+    (result_path := folder / "result.json").unlink(missing_ok=True)
+    (folder / "job.json").write_text(json.dumps(job | {"started_s": time.time()}))
+    try:
+        ended = subprocess.run(
+            command, capture_output=True, errors="replace", timeout=_TIMEOUT_S, env=environment
+        )
+        cause = f"status {ended.returncode}: {ended.stderr[-2000:]}"
+    except subprocess.TimeoutExpired:
+        cause = "a timeout"
+    if result_path.exists():
+        return json.loads(result_path.read_text())
+    progress(f"{system} ended with {cause}")
+    return {}
+
+
+def _full_memory_mb(
+    system: str, name: str, job: dict[str, Any], folder: Path, args: argparse.Namespace
+) -> float | None:
+    """The peak as a user meets it: of our whole command, and of ORB-SLAM3 with a million words."""
+    if system == "ours":
+        return _work("command", {"input": str(DATA / REAL[name])}, folder, args).get("memory_mb")
+    vocabulary = args.vocabulary if args.vocabulary.name == "ORBvoc.txt" else _random_vocabulary()
+    return _work(system, job | {"vocabulary": str(vocabulary), "paced": True}, folder, args).get("memory_mb")
+
+
+def _random_vocabulary() -> Path:
+    """In DBoW2's text format: each node's parent, whether it is a word, its descriptor and its weight."""
+    path, rng = CACHE / "random_vocabulary.txt", np.random.default_rng(0)
+    if not path.exists():
+        nodes = np.arange(sum(_BRANCHES**level for level in range(1, _LEVELS + 1)))
+        is_word = nodes >= len(nodes) - _BRANCHES**_LEVELS
+        rows = np.column_stack([nodes // _BRANCHES, is_word, rng.integers(0, 256, (len(nodes), 32)), is_word])
+        lines = (" ".join(map(str, row.tolist())) for row in rows)
+        atomic.write_text(path, f"{_BRANCHES} {_LEVELS} 0 0\n" + "\n".join(lines))
+    return path
 
 
 def _error_m(run: dict[str, Any], sequence: Sequence) -> float | None:

@@ -6,15 +6,17 @@ from typing import Any
 
 import numpy as np
 from reporting import table
+from sequences import REAL
 
 Runs = dict[str, list[dict[str, Any]]]  # by system
 
 _COSTS = (  # field, heading, decimals
-    ("tracking_ms", "Tracking, ms", 1),
+    ("tracking_ms", "Tracking, median ms", 1),
+    ("slowest_ms", "99th percentile, ms", 1),
     ("cpu_ms", "CPU a frame, ms", 1),
     ("memory_mb", "Peak memory, MB", 0),
+    ("full_memory_mb", "`run` / with 10⁶ words, MB", 0),
     ("first_pose_s", "First pose, s", 1),
-    ("points", "Depths a keyframe", 0),
 )
 
 
@@ -44,7 +46,7 @@ def _accuracy(results: dict[str, Runs]) -> str:
             for text in (_text(ours, "#.3g"), _text(orb, "#.3g"), _text(ours / orb, ".2f"))
         ]
 
-    rows, real, rendered = [], [], []
+    rows, real = [], []
     for label, runs in results.items():
         ates = [_medians(runs, field) for field in ("live_ate_m", "ate_m")]
         untracked = (
@@ -52,11 +54,11 @@ def _accuracy(results: dict[str, Runs]) -> str:
         )
         frames = next((system[0]["frames"] for system in runs.values()), "–")
         rows.append([label, frames, *errors(ates), " / ".join(map(str, untracked))])
-        (rendered if " " in label else real).append(ates)
-    for kind, ates in (("real", real), ("rendered", rendered)):
-        if ates:  # a system that lacks one figure has no mean, since that would be over easier sequences
-            mean = np.exp(np.log(ates).mean(axis=0))
-            rows.append([f"**Geometric mean of the {kind} {len(ates)}**", "", *errors(mean), ""])
+        if label in REAL:
+            real.append(ates)
+    if real:  # a system that lacks one figure has no mean, since that would be over easier sequences
+        mean = np.exp(np.log(real).mean(axis=0))
+        rows.append([f"**Geometric mean of the real {len(real)}, stereo**", "", *errors(mean), ""])
     columns = [
         heading
         for when in ("Live", "Final")
@@ -89,23 +91,25 @@ def _method(results: dict[str, Runs]) -> str:
 
     vocabulary = stated("vocabulary", orb)
     origin = "" if vocabulary == "ORBvoc.txt" else ", which is not its stock one"
-    pace = "at that rate too" if all(run["paced"] for run in ours) else "as fast as it takes them"
     crashes = [sum(run["crashes"] for run in runs) for runs in (ours, orb)]
     notes = [
         f"`python benchmarks/compare.py` on {stated('hardware', ours + orb)}.",
         "Both get the same rectified frames. Ours has one configuration throughout. ORB-SLAM3 has its "
         f"authors' KITTI or EuRoC settings, and the vocabulary `{vocabulary}`{origin}.",
-        "ORB-SLAM3 gets frames at the camera's rate and may finish its optimisations; "
-        f"ours gets them {pace}.",
+        "Both get them at the camera's rate, in turns, with one thread for OpenCV, and may finish their "
+        "optimisations. With `+IMU` both are stereo-inertial.",
         "ATE is the RMSE after rigid alignment. Live is that of the poses that each gave at once, for the "
         "frames that it tracked; final is that of the finished trajectory, ours over every frame. "
         "ORB-SLAM3's are both over its largest map.",
         "Real sequences show the median of three runs, and the most untracked "
         "frames of any. Rendered ones are single runs, and ORB-SLAM3's vary from one to the next.",
-        "Rendered scenes have an exact calibration and no reflections, so judge the gap by the real rows.",
-        "Costs are medians over runs or seeds. CPU covers all threads, without start-up, reading and "
-        "rectification. Memory is the whole process's resident peak. First pose counts from its start.",
-        "ORB-SLAM3's depths are the map points that it matches in a frame.",
+        "Rendered scenes, which have a seed, have an exact calibration and no reflections, and we cannot "
+        "explain ORB-SLAM3's errors on them. Go by the real rows.",
+        "Costs are medians over the runs. Tracking is the wall time of the call that gives a frame's pose. "
+        "We detect a keyframe's features after that call, so they count only as CPU. That is of all threads, "
+        "without start-up, reading and rectification. First pose counts from the start of the process.",
+        "Memory is the process's resident peak. Beside it stand that of `semidense-slam run`, which "
+        "also decodes, rectifies and plots, and ORB-SLAM3's with a vocabulary of the stock size.",
     ]
     if any(len({own[0].get("began_s") for own in runs.values()}) > 1 for runs in results.values()):
         notes.append("**The two systems were measured at different times, so their times do not compare.**")

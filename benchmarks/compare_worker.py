@@ -37,12 +37,8 @@ class Ours:
         imu = Imu(**job["imu"] | {"T_left_imu": np.array(job["imu"]["T_left_imu"])}) if "imu" in job else None
         warm_up(print, imu is not None)
         self._slam = Slam(StereoRig(**job["rig"], **masks), config, MapFile(None), imu=imu)  # as `run` does
-        self._depth_pixels: list[int] = []
-        self._runner = Runner(self._slam, self._count).__enter__()
+        self._runner = Runner(self._slam).__enter__()
         self._frame = StereoFrame
-
-    def _count(self, keyframe: Any) -> None:
-        self._depth_pixels.append(int(np.count_nonzero(keyframe.depth.inverse_depth)))
 
     def track(self, left: np.ndarray, right: np.ndarray, stamp_ns: int, samples: np.ndarray) -> list | None:
         for time_s, *readings in samples.tolist():
@@ -66,9 +62,6 @@ class Ours:
             "stamps_ns": trajectory.stamps_ns.tolist(),
             "positions": trajectory.poses[:, :3, 3].tolist(),
             "segments": self._slam.graph.segment_count,
-            "points": float(np.median(self._depth_pixels or [0])),
-            # The call to the runner also holds the wait for a full queue, which only an unpaced file causes.
-            "tracking_ms": list(self._slam.timings_ms["tracking"]),
         }
 
 
@@ -83,7 +76,7 @@ class OrbSlam3:
         self._slam = pyorbslam3.Slam(job["vocabulary"], folder / "orb.yaml", sensor)
         self._T_imu_cam = np.linalg.inv(job["imu"]["T_left_imu"]) if self._is_inertial else np.eye(4)
         self._ok = pyorbslam3.TrackingState.OK
-        self._tracked: dict[int, int] = {}  # map points by stamp
+        self._tracked: list[int] = []
 
     def track(self, left: np.ndarray, right: np.ndarray, stamp_ns: int, samples: np.ndarray) -> list | None:
         result = self._slam.track_stereo(
@@ -91,7 +84,7 @@ class OrbSlam3:
         )
         if result.state != self._ok:
             return None
-        self._tracked[stamp_ns] = result.num_tracked_points
+        self._tracked.append(stamp_ns)
         return np.asarray(result.pose_wc).tolist()
 
     def settle(self) -> None:
@@ -114,8 +107,7 @@ class OrbSlam3:
                     positions.setdefault(
                         stamp_ns, (row[1:4] + _turned(row[4:], self._T_imu_cam[:3, 3])).tolist()
                     )
-        points = float(np.median(list(self._tracked.values()) or [0]))
-        return {"stamps_ns": list(positions), "positions": list(positions.values()), "points": points}
+        return {"stamps_ns": list(positions), "positions": list(positions.values())}
 
 
 def _turned(quaternion_xyzw: np.ndarray, vector: np.ndarray) -> np.ndarray:
@@ -186,12 +178,13 @@ def measure(name: str, folder: Path) -> dict[str, Any]:
                 time.sleep(max((next_ns - stamp_ns) / 1e9 - tracking_ms[-1] / 1e3, 0))
     system.settle()
     cpu_s = time.process_time() - cpu_start_s - reading_s
-    results = {"tracking_ms": tracking_ms, **system.results()}
+    results = system.results()
     kept = [stamp_ns for stamp_ns in results["stamps_ns"] if stamp_ns in live]
     return results | {
         "live": {"stamps_ns": kept, "positions": [[row[3] for row in live[t][:3]] for t in kept]},
         "live_poses": live,
-        "tracking_ms": float(np.median(results["tracking_ms"])),
+        "tracking_ms": float(np.median(tracking_ms)),
+        "slowest_ms": float(np.percentile(tracking_ms, 99)),
         "untracked": len(stamps_ns) - len(kept),
         "cpu_ms": 1e3 * cpu_s / len(stamps_ns),
         "memory_mb": peak_memory_mb(),
@@ -199,8 +192,16 @@ def measure(name: str, folder: Path) -> dict[str, Any]:
     }
 
 
+def run_command(folder: Path) -> dict[str, Any]:
+    from semidense_slam.cli import main
+
+    main(["run", json.loads((folder / "job.json").read_text())["input"], "--out", str(folder / "out")])
+    return {"memory_mb": peak_memory_mb()}
+
+
 if __name__ == "__main__":
     name, folder = sys.argv[1], Path(sys.argv[2])
-    result = spectacular.measure(folder) if name == "spectacular" else measure(name, folder)
+    others = {"spectacular": spectacular.measure, "command": run_command}
+    result = others[name](folder) if name in others else measure(name, folder)
     (folder / "result.json").write_text(json.dumps(result))
     os._exit(0)  # ORB-SLAM3's threads outlive its destructors

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 import sequences
-from compare import lay_out, run_system
+from compare import lay_out, run_system, with_imu
 from reporting import DATA, hardware, publish, table
 from sequences import FLIGHTS, REPORT_SEEDS, Sequence, progress
 
@@ -70,15 +70,11 @@ def darkened(sequence: Sequence) -> Sequence:
 
 
 def _run(sequence: Sequence, systems: list[str], args: argparse.Namespace) -> Runs:
-    assert sequence.imu and sequence.samples
-    samples, runs = sequence.samples, {}
+    runs = {}
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         job = lay_out(sequence, folder, args)
-        times_s = (samples.stamps_ns - sequence.frames[0].stamp_ns) / 1e9
-        rows = np.column_stack([times_s, samples.angular_velocity, samples.acceleration])
-        np.save(folder / "imu", rows[times_s > -0.1])
-        inertial = job | {"imu": vars(sequence.imu) | {"T_left_imu": sequence.imu.T_left_imu.tolist()}}
+        inertial = with_imu(job, sequence, folder)
         for system in systems:
             own = ("ours", job) if system == "stereo" else (system, inertial)
             run = runs[system] = run_system(*own, sequence, folder, args)
@@ -108,12 +104,10 @@ def _lit_table(results: dict[str, Runs]) -> str:
             *(_mm(runs.get(system), "live_ate_m") for system in ("ours", "stereo", "spectacular")),
             *(_mm(runs.get(system), "ate_m") for system in ("ours", "stereo", "orb")),
             _without_pose(runs, "ours", "spectacular", "orb"),
-            _ratio(runs, "cpu_ms", "stereo"),
-            _ratio(runs, "cpu_ms", "orb"),
         ]
         for name, runs in results.items()
     ]
-    return table([*header, "CPU ÷ without the IMU", "CPU ÷ ORB-SLAM3's"], rows)
+    return table(header, rows)
 
 
 def _dark_table(results: dict[str, Runs]) -> str:

@@ -53,11 +53,11 @@ class Sequence:
 
 
 def load(name: str, seed: int | None = None, frames: int | None = None) -> Sequence:
-    """A real sequence, or with a seed a rendered one."""
+    """A real sequence, or with a seed a rendered one. Of a fisheye pair it has `image_rect` alone."""
     source = open_source(DATA / (REAL | AT_REST)[name] if seed is None else rendered_folder(name, seed))
     if source.truth is None:
         raise SystemExit(f"{source.name} has no true trajectory.")
-    config = Config()
+    config = Config().updated({"rectify.periphery": False})
     rectifier = StereoRectifier(source.calibration, config.rectify, config.self_calibrates)
     T_optical_rect = rectifier.rig.T_optical_rect
     truth = replace(source.truth, poses=source.truth.poses @ T_optical_rect)

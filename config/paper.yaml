@@ -2,6 +2,7 @@
 /**:
   ros__parameters:
     odometry:
+      keyframe_flow_px: 54.0
       keyframe_period_s: 0.0
       patch_tracks: false
       self_calibration: false

@@ -50,7 +50,8 @@ class Slam:
         self._odometry = Odometry(self.whole_rig, self.config, imu)
         self._has_imu = imu is not None
         self._mapper = KeyframeMapper(self.rig, self.config)
-        self.graph = KeyframeGraph(self.rig, self.config.graph, self.config.mode == "slam", store, localize)
+        closes_loops, window = self.config.mode == "slam", self.config.mapping.window_keyframes
+        self.graph = KeyframeGraph(self.rig, self.config.graph, closes_loops, store, localize, window)
         self._added: dict[int, StereoFrame] = {}  # by pair, for the next `track`
         self._last_ns: int | None = None
         self.last_keyframe: Keyframe | None = None

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
-from semidense_slam.allocator import keep_freed_memory
 from semidense_slam.pipeline import Slam
 from semidense_slam.values import Keyframe, RigFrame, StereoFrame, TrackedFrame
 
@@ -27,7 +26,6 @@ def yield_to_tracking() -> None:
 
 class Runner:
     def __init__(self, slam: Slam, on_keyframe: Callable[[Keyframe], None] | None = None) -> None:
-        keep_freed_memory()
         self._slam, self._on_keyframe = slam, on_keyframe
         self._mapping, self._graph = (
             ThreadPoolExecutor(1, name, yield_to_tracking) for name in ("mapping", "graph")

@@ -7,7 +7,7 @@ learnt since. A keyframe is known by its stamp. Uncertainties follow the convent
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntFlag, auto
 
@@ -34,7 +34,7 @@ class StereoFrame:
     left: Image
     right: Image
     # Of a rectified fisheye pair: the images of its other views.
-    periphery: tuple[tuple[Image, Image], ...] = field(default=(), kw_only=True)
+    periphery: Sequence[tuple[Image, Image]] = field(default=(), kw_only=True)
 
     def view(self, part: int) -> "StereoFrame | None":
         if not part:

@@ -19,11 +19,11 @@ from tqdm import tqdm
 from semidense_slam.arrays import Image
 from semidense_slam.config import Config
 from semidense_slam.geometry import se3
-from semidense_slam.geometry.calibration import Camera, StereoCalibration
+from semidense_slam.geometry.calibration import Camera, Imu, StereoCalibration
 from semidense_slam.geometry.lenses import Equidistant
 from semidense_slam.geometry.misalignment import SIZE, correction
 from semidense_slam.geometry.rig import StereoRig
-from semidense_slam.inertial.preintegration import preintegrate
+from semidense_slam.inertial.navigator import Navigator
 from semidense_slam.kernels import KERNELS
 from semidense_slam.mapping.row_alignment import align_rows
 from semidense_slam.obstacles.depth_camera import DepthCamera
@@ -33,7 +33,7 @@ from semidense_slam.rectify.config import RectifyConfig
 from semidense_slam.rectify.rectifier import StereoRectifier
 from semidense_slam.values import TRACK_DTYPE, KeyframeCandidate, StereoFrame
 
-_NOTICE = "Compiling kernels for this processor. That takes about a minute, once; later starts use the cache."
+_NOTICE = "Compiling kernels for this processor. That takes up to a minute, once; later starts use the cache."
 _MASK = np.ones((96, 160), np.uint8)
 _RIG = StereoRig(100, 100, 80, 48, 0.1, 160, 96, _MASK, _MASK)
 
@@ -73,7 +73,11 @@ def _run_odometry(with_imu: bool, everything: bool) -> None:
         for index in range(frames):
             odometry.track(StereoFrame(index * 40_000_000, *_pair(4 * index)))
     if with_imu or everything:
-        preintegrate(np.zeros((2, 9)), 0.0, 0.0, np.zeros(6), (1.0, 1.0))
+        navigator = Navigator(Imu(np.eye(4)), np.eye(4))
+        for stamp_ns in range(0, 150_000_000, 50_000_000):
+            navigator.add_sample(stamp_ns, [0.0, 0.0, 0.0, 0.0, 0.0, 9.81])
+            navigator.advance(stamp_ns, 1.0)
+            navigator.observe(np.eye(4), np.eye(6), np.eye(6))
     if everything:
         _run_rectifier()
 

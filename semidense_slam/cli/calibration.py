@@ -134,7 +134,7 @@ def _measure(calibration: StereoCalibration, config: RectifyConfig, raw: StereoF
             f"{len(matches)} matches; 90 % are under {np.percentile(np.abs(matches.vertical), 90):.2f} px"
         )
     print(f"Picture   {out}: green matches are within 0.3 px of their row, yellow ones within 1 px")
-    rectifier.check.judge((raw.left, raw.right), matches)
+    rectifier.check.evaluate((raw.left, raw.right), matches)
     if len(matches) < MIN_MATCHES:
         raise SlamError(
             f"Only {len(matches)} points match, too few to measure. Give a sharp, well-lit pair of a "

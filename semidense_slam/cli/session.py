@@ -114,7 +114,8 @@ class _Run:
     steady_ns: list[int] = field(default_factory=list)  # the same, made to increase, as the stages need
     signals: list[int] = field(default_factory=list)
     skipped: int = 0
-    cpu_seconds: float = 0.0
+    cpu_seconds: float = 0.0  # without reading and rectification, as the nodes count it
+    rectify_seconds: float = 0.0
     findings: FindingLog = field(default_factory=FindingLog)
     last_frame: TrackedFrame | None = None
 
@@ -146,10 +147,12 @@ class _Run:
         finally:
             for finding in self.findings.unannounced():
                 _log.warning(finding.message)
-            self.cpu_seconds = time.process_time() - start - frames.cpu_seconds
+            self.cpu_seconds = time.process_time() - start - frames.cpu_seconds - self.rectify_seconds
 
     def results(self, config: Config, localize: bool, complete: bool) -> Results:
+        processed = len(self.input_ns) - self.skipped
         details = {
+            "rectify_ms_per_frame": round(1e3 * self.rectify_seconds / max(processed, 1), 3),
             "skipped_frames": self.skipped,
             "unpaired_images": sum(own.unpaired() for own in (self.source, *self.source.further_pairs)),
             **({"localized": self.slam.graph.localized} if localize else {}),
@@ -191,10 +194,13 @@ class _Run:
             self.slam.add_imu(rate, force, sample_ns + steady[-1] - stamp_ns)
 
     def _rectified(self, frame: RigFrame) -> RigFrame:
+        start = time.thread_time()
         try:
             return self.rectifier.rectify(frame)
         except SlamError as error:
             raise _UnfitInputError(f"{self.source.name}: {error}") from None
+        finally:
+            self.rectify_seconds += time.thread_time() - start
 
 
 @contextmanager

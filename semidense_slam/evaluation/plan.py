@@ -18,8 +18,8 @@ def plan_axes(poses: Array, error: AbsoluteError | None = None) -> Array:
         nearest = np.abs(cosines).argmax()
         up = R_estimate_truth[:, nearest] * np.sign(cosines[nearest])
     travel = (poses[:, :3, 3] - poses[0, :3, 3]) @ (np.eye(3) - np.outer(up, up))
-    spread = travel - travel.mean(axis=0)
-    right = np.linalg.eigh(spread.T @ spread - np.outer(up, up))[1][:, 2]
+    centred = travel - travel.mean(axis=0)
+    right = np.linalg.eigh(centred.T @ centred - np.outer(up, up))[1][:, 2]
     right *= -1 if right @ travel.sum(axis=0) < 0 else 1
     return np.array([right, np.cross(up, right), up])
 

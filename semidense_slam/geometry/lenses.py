@@ -79,8 +79,8 @@ class Lens:
                 if not (np.abs(error) > _NEWTON_TOLERANCE_PX).any():
                     break
                 (a, c), (b, d) = (
-                    np.moveaxis(self._pixels(*np.moveaxis(_rays(tilt + nudge), -1, 0)) - here, -1, 0) / step
-                    for nudge in step * np.eye(2)
+                    np.moveaxis(self._pixels(*np.moveaxis(_rays(tilt + delta), -1, 0)) - here, -1, 0) / step
+                    for delta in step * np.eye(2)
                 )
                 du, dv = np.moveaxis(error, -1, 0)
                 tilt = tilt + np.stack([d * du - b * dv, a * dv - c * du], -1) / (a * d - b * c)[..., None]

@@ -21,8 +21,8 @@ def is_rigid(T: Array) -> bool:
 
 
 def skew(vector: Array) -> Array:
-    x, y, z = vector
-    return np.array([[0.0, -z, y], [z, 0.0, -x], [-y, x, 0.0]])
+    x, y, z = np.asarray(vector).tolist()
+    return np.array((0.0, -z, y, z, 0.0, -x, -y, x, 0.0)).reshape(3, 3)
 
 
 def from_parts(rotation: Array, translation: Array) -> Pose:
@@ -34,8 +34,8 @@ def from_parts(rotation: Array, translation: Array) -> Pose:
 
 def inverse(T: Pose) -> Pose:
     (a, b, c, x), (d, e, f, y), (g, h, i, z), _ = T.tolist()
-    rows = [(p, q, r, -p * x - q * y - r * z) for p, q, r in ((a, d, g), (b, e, h), (c, f, i))]
-    return np.array([*rows, (0.0, 0.0, 0.0, 1.0)])
+    u, v, w = a * x + d * y + g * z, b * x + e * y + h * z, c * x + f * y + i * z
+    return np.array((a, d, g, -u, b, e, h, -v, c, f, i, -w, 0.0, 0.0, 0.0, 1.0)).reshape(4, 4)
 
 
 def between(T_world_a: Pose, T_world_b: Pose) -> Pose:
@@ -59,52 +59,65 @@ def _turned(axis: Sequence[float], vector: Sequence[float], once: float, twice: 
 
 
 def exp(twist: Array) -> Pose:
-    values = np.asarray(twist, float).tolist()
-    angle = max(math.hypot(*values[3:]), 1e-12)
+    *travel, x, y, z = np.asarray(twist, float).tolist()
+    angle = math.hypot(x, y, z) or 1e-12
     half = math.sin(angle / 2) / angle
     twice = (1 - math.sin(angle) / angle) / angle**2 if angle > 1e-4 else 1 / 6
-    quaternion = [half * value for value in values[3:]] + [math.cos(angle / 2)]
-    return from_quaternion(quaternion, _turned(values[3:], values[:3], 2 * half * half, twice))
+    translation = _turned((x, y, z), travel, 2 * half * half, twice)
+    return _pose(half * x, half * y, half * z, math.cos(angle / 2), translation)
 
 
 def log(T: Pose) -> Array:
-    *axis, cosine = to_quaternion(T).tolist()
-    sine = max(math.hypot(*axis), 1e-12)
+    rows = T.tolist()
+    x, y, z, cosine = _quaternion(rows)
+    sine = math.hypot(x, y, z) or 1e-12
     angle = 2 * math.atan2(sine, cosine)
-    rotation_vector = [value * angle / sine for value in axis]
+    turn = [x * angle / sine, y * angle / sine, z * angle / sine]
     twice = (1 - angle / 2 * cosine / sine) / angle**2 if angle > 1e-4 else 1 / 12
-    return np.array(_turned(rotation_vector, T[:3, 3].tolist(), -0.5, twice) + rotation_vector)
+    return np.array(_turned(turn, (rows[0][3], rows[1][3], rows[2][3]), -0.5, twice) + turn)
 
 
 def to_quaternion(T: Pose) -> Array:
     """(x, y, z, w) with w ≥ 0. SciPy's Rotation takes ten times as long for a single pose."""
-    (a, b, c), (d, e, f), (g, h, i) = T[:3, :3].tolist()
-    candidates = (
-        (1 + a - e - i, b + d, c + g, h - f),
-        (b + d, 1 - a + e - i, f + h, c - g),
-        (c + g, f + h, 1 - a - e + i, d - b),
-        (h - f, c - g, d - b, 1 + a + e + i),
-    )
-    best = candidates[max(range(4), key=lambda row: candidates[row][row])]
-    return np.array(best) / math.copysign(math.hypot(*best), best[3])
+    return np.array(_quaternion(T.tolist()))
+
+
+def _quaternion(rows: list[list[float]]) -> tuple[float, float, float, float]:
+    """From whichever of its four components is the largest."""
+    (a, b, c), (d, e, f), (g, h, i) = rows[0][:3], rows[1][:3], rows[2][:3]
+    if a + e + i >= max(a, e, i):
+        x, y, z, w = h - f, c - g, d - b, 1 + a + e + i
+    elif a >= max(e, i):
+        x, y, z, w = 1 + a - e - i, b + d, c + g, h - f
+    elif e >= i:
+        x, y, z, w = b + d, 1 - a + e - i, f + h, c - g
+    else:
+        x, y, z, w = c + g, f + h, 1 - a - e + i, d - b
+    length = math.copysign(math.hypot(x, y, z, w), w)
+    return x / length, y / length, z / length, w / length
 
 
 def from_quaternion(quaternion_xyzw: Array | Sequence[float], translation: Array | Sequence[float]) -> Pose:
     x, y, z, w = map(float, quaternion_xyzw)
+    return _pose(x, y, z, w, translation)
+
+
+def _pose(x: float, y: float, z: float, w: float, translation: Array | Sequence[float]) -> Pose:
     s = 2 / (x * x + y * y + z * z + w * w)
     return np.array(
-        [
-            (1 - s * (y * y + z * z), s * (x * y - z * w), s * (x * z + y * w), translation[0]),
-            (s * (x * y + z * w), 1 - s * (x * x + z * z), s * (y * z - x * w), translation[1]),
-            (s * (x * z - y * w), s * (y * z + x * w), 1 - s * (x * x + y * y), translation[2]),
-            (0.0, 0.0, 0.0, 1.0),
-        ]
-    )
+        (
+            *(1 - s * (y * y + z * z), s * (x * y - z * w), s * (x * z + y * w), translation[0]),
+            *(s * (x * y + z * w), 1 - s * (x * x + z * z), s * (y * z - x * w), translation[1]),
+            *(s * (x * z - y * w), s * (y * z + x * w), 1 - s * (x * x + y * y), translation[2]),
+            *(0.0, 0.0, 0.0, 1.0),
+        )
+    ).reshape(4, 4)
 
 
 def normalized(T: Pose) -> Pose:
     """Remove the rounding error that long products of poses collect."""
-    return from_quaternion(to_quaternion(T), T[:3, 3])
+    rows = T.tolist()
+    return _pose(*_quaternion(rows), (rows[0][3], rows[1][3], rows[2][3]))
 
 
 def adjoint(T: Pose) -> Array:
@@ -126,9 +139,9 @@ def interpolate(T_start: Pose, T_end: Pose, fraction: float) -> Pose:
 
 
 def distance_m(T: Pose) -> float:
-    return math.hypot(*T[:3, 3])
+    return math.hypot(*T[:3, 3].tolist())
 
 
 def angle_rad(T: Pose) -> float:
-    quaternion = to_quaternion(T)
+    quaternion = _quaternion(T.tolist())
     return 2 * math.atan2(math.hypot(*quaternion[:3]), quaternion[3])

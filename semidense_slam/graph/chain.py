@@ -21,12 +21,16 @@ _BRIDGE_DRIFT = 0.02
 
 _IDENTITY = np.eye(6)
 
-REFINED_KEYFRAMES = 20  # how far back the window may replace constraints
+
+def refined_keyframes(window_keyframes: int) -> int:
+    """How far back constraints may still be replaced: the window, and as much again as a margin."""
+    return 2 * window_keyframes
 
 
 class Chain:
-    def __init__(self, graph: PoseGraph) -> None:
+    def __init__(self, graph: PoseGraph, window_keyframes: int) -> None:
         self._graph = graph
+        self._reach = refined_keyframes(window_keyframes)
         self.first = graph.size  # the keyframes have consecutive vertices from this one on
         self.newest: Keyframe | None = None
         self._recent: dict[int, int] = {}  # vertices by stamp
@@ -61,7 +65,7 @@ class Chain:
             part=int(graph.rows["part"][-1]) if previous else None,
         )
         graph.add_gravity(vertex, gravity.reading(keyframe, previous))
-        self._recent = {t: v for t, v in self._recent.items() if continues and vertex - v < REFINED_KEYFRAMES}
+        self._recent = {t: v for t, v in self._recent.items() if continues and vertex - v < self._reach}
         self._recent[keyframe.stamp_ns] = vertex
         self._keyframes += _record(keyframe, True)
         self.newest = keyframe
@@ -75,7 +79,7 @@ class Chain:
     def eliminate_settled(self, unoptimized: int) -> None:
         """Eliminate the vertices that are not kept, well before the first that still awaits optimisation."""
         graph = self._graph
-        while self._settled < unoptimized - REFINED_KEYFRAMES:
+        while self._settled < unoptimized - self._reach:
             if self._settled in graph.neighbours and not graph.rows["kept"][self._settled]:
                 graph.eliminate(self._settled)
             self._settled += 1

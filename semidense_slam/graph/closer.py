@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from semidense_slam.graph.chain import refined_keyframes
 from semidense_slam.graph.config import GraphConfig
-from semidense_slam.graph.consistency import LoopJudge
+from semidense_slam.graph.consistency import LoopVerifier
 from semidense_slam.graph.edges import Edge, usual_error
 from semidense_slam.graph.loops import LoopSearch
 from semidense_slam.graph.pose_graph import PoseGraph
@@ -14,7 +15,6 @@ from semidense_slam.graph.store import Store
 from semidense_slam.graph.views import View
 from semidense_slam.values import Keyframe
 
-_WINDOW = 9  # keyframes that the mapper has already tied to the newest
 _SIGHT = 1.0  # the separation at which the camera has left a keyframe
 _TRAIL = 15  # kept keyframes
 _EAGER_KEYFRAMES = 10  # each of a new segment's first keyframes looks for the map
@@ -29,10 +29,11 @@ _MAX_REMOVALS = 5  # in one optimisation
 class LoopCloser:
     """Its schedule counts keyframes and stamps, so the result does not depend on the machine."""
 
-    def __init__(self, graph: PoseGraph, store: Store, config: GraphConfig) -> None:
+    def __init__(self, graph: PoseGraph, store: Store, config: GraphConfig, window_keyframes: int) -> None:
         self._graph, self._config = graph, config
+        self._tied = window_keyframes - 1  # vertices that the window has already tied to the newest
         self._search = LoopSearch(graph, store, config)
-        self._judge = LoopJudge(graph, config.max_drift)
+        self._verifier = LoopVerifier(graph, config.max_drift, refined_keyframes(window_keyframes))
         self._first = self._optimized = graph.size
         self._searched: int | None = None
         self._searched_ns = 0
@@ -46,7 +47,7 @@ class LoopCloser:
 
     @property
     def loop_closures(self) -> int:
-        return max(self._balance - self._judge.overruled, 0)
+        return max(self._balance - self._verifier.overruled, 0)
 
     @property
     def is_in_known_place(self) -> bool:
@@ -67,7 +68,7 @@ class LoopCloser:
             return 0
         self._searched, self._searched_ns = query.vertex, query.keyframe.stamp_ns
         self._in_sight = {v for v in self._in_sight if self._graph.separation(query.vertex, v) < _SIGHT}
-        added = self._judge.admit(self._measure(query))
+        added = self._verifier.admit(self._measure(query))
         self._misses = 0 if added else self._misses + 1
         self._balance += sum(edge.source not in self._in_sight for edge in added)
         self._unoptimized.update(edge.target for edge in added)
@@ -88,10 +89,10 @@ class LoopCloser:
             graph.optimize(member, usual_error(graph.loop_errors()[1]))
             for _ in range(_MAX_REMOVALS):
                 loops, errors = graph.loop_errors()
-                doubted = errors * [edge.robust for edge in loops]
-                if not np.any(doubted > _OUTLIER_RATIO * usual_error(errors)):
+                robust_errors = errors * [edge.robust for edge in loops]
+                if not np.any(robust_errors > _OUTLIER_RATIO * usual_error(errors)):
                     break
-                outlier = loops[doubted.argmax()]
+                outlier = loops[robust_errors.argmax()]
                 graph.cut([outlier])
                 self._balance -= 1
                 graph.optimize(outlier.target, usual_error(errors))
@@ -107,7 +108,7 @@ class LoopCloser:
         return (
             self._searched is None
             or graph.separation(vertex, self._searched) >= self._config.keyframe_spacing
-            or self._judge.awaits_confirmation(vertex)
+            or self._verifier.awaits_confirmation(vertex)
             or (
                 is_lost and (vertex - segment < _EAGER_KEYFRAMES or stamp_ns - self._searched_ns >= _RETRY_NS)
             )
@@ -116,7 +117,7 @@ class LoopCloser:
     def _measure(self, query: Query) -> list[Edge]:
         graph, vertex, rows = self._graph, query.vertex, self._graph.rows
         eligible = rows["kept"].copy()
-        for recent in range(vertex - 1, max(vertex - _WINDOW, self._first) - 1, -1):
+        for recent in range(vertex - 1, max(vertex - self._tied, self._first) - 1, -1):
             if (recent, recent + 1) not in graph.edges:  # tracking was lost here
                 break
             eligible[recent] = False
@@ -126,7 +127,7 @@ class LoopCloser:
             eligible &= rows["segment"] != rows["segment"][vertex]  # other segments remain to be found
         else:  # what the camera has just passed looks alike too, but cannot have drifted out of reach
             trail = graph.kept_with(vertex)[-_TRAIL:]
-            eligible[trail[trail >= max(self._first, vertex - _TRAIL * _WINDOW)]] = False
+            eligible[trail[trail >= max(self._first, vertex - _TRAIL * self._tied)]] = False
         if self._config.place_recognition and eligible.any():
             edges += self._search.by_appearance(query, eligible)
         return edges

@@ -12,15 +12,15 @@ from dataclasses import replace
 
 from semidense_slam.arrays import Pose
 from semidense_slam.geometry import se3
-from semidense_slam.graph.chain import REFINED_KEYFRAMES
 from semidense_slam.graph.edges import Edge
 from semidense_slam.graph.pose_graph import Pair, PoseGraph
 
 SAME_POSE = 0.03  # the `PoseGraph.discrepancy` up to which two estimates mean the same place
 
 
-class LoopJudge:
-    def __init__(self, graph: PoseGraph, max_drift: float) -> None:
+class LoopVerifier:
+    def __init__(self, graph: PoseGraph, max_drift: float, reach: int) -> None:
+        self._reach = reach  # keyframes for which a loop may await a second one
         self._graph, self._max_drift = graph, max_drift
         self._pending: list[Edge] = []
         self.overruled = 0  # loop edges that were removed in favour of more others
@@ -40,7 +40,7 @@ class LoopJudge:
 
     def _admit(self, edge: Edge) -> list[Edge]:
         graph = self._graph
-        self._pending = [other for other in self._pending if edge.target - other.target < REFINED_KEYFRAMES]
+        self._pending = [other for other in self._pending if edge.target - other.target < self._reach]
         if not graph.is_tied(*edge.pair):
             graph.merge(edge)
         if graph.discrepancy(edge) <= SAME_POSE:

@@ -79,8 +79,8 @@ def edge_errors(poses: Array, edges: Sequence[Edge]) -> Array:
     sine_axis = (E[:, (2, 0, 1), (1, 2, 0)] - E[:, (1, 2, 0), (2, 0, 1)]) / 2
     half_cosine = np.sqrt(np.maximum(np.trace(E, axis1=1, axis2=2), 1e-12)) / 2
     twists = np.hstack([E[:, :3, 3], sine_axis / half_cosine[:, None]])
-    squares = np.einsum("ni,nij,nj->n", twists, np.array([edge.information for edge in edges]), twists)
-    return np.sqrt(np.maximum(squares, 0) / 6)
+    chi_squares = np.einsum("ni,nij,nj->n", twists, np.array([edge.information for edge in edges]), twists)
+    return np.sqrt(np.maximum(chi_squares, 0) / 6)
 
 
 def usual_error(loop_errors: Array) -> float:

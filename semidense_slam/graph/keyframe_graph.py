@@ -22,6 +22,7 @@ from semidense_slam.graph.pose_graph import PoseGraph
 from semidense_slam.graph.query import Query
 from semidense_slam.graph.store import MemoryStore, Store
 from semidense_slam.graph.views import View, cloud_rows
+from semidense_slam.mapping.config import MappingConfig
 from semidense_slam.values import Keyframe, PointCloud, TrackedFrame, Trajectory
 
 _MAX_UNTIED_COPIES = 3  # keyframes kept of one place, when they do not match each other
@@ -51,16 +52,19 @@ class KeyframeGraph:
         close_loops: bool = True,
         store: Store | None = None,
         localize: bool = False,
+        window_keyframes: int = MappingConfig.window_keyframes,
     ) -> None:
+        """`window_keyframes` is odometry's. Without a window, the default stands for "recent"."""
+        window_keyframes = window_keyframes or MappingConfig.window_keyframes
         self._config, self._localize = config, localize
         self._store = store or MemoryStore()
         self._graph = PoseGraph(self._store.load(rig), frozen=localize)
-        self._chain = Chain(self._graph)
+        self._chain = Chain(self._graph, window_keyframes)
         self._leveller = Leveller(self._graph)
         self._cloud = MapCloud(self._store)
         self._closer = None
         if close_loops or localize:
-            self._closer = LoopCloser(self._graph, self._store, config)
+            self._closer = LoopCloser(self._graph, self._store, config, window_keyframes)
         self._last_kept: int | None = None
         self._recently_kept: deque[tuple[int, list[ViewId]]] = deque(maxlen=_REMASKED_KEYFRAMES)
         self._rigs = {ViewId(): rig}  # as last seen
@@ -224,12 +228,14 @@ class KeyframeGraph:
         self._cloud = MapCloud(self._store)
 
     def _cloud_pixels(self, query: Query, previous: Keyframe | None) -> Array:
-        keyframe, witness = query.keyframe, None
+        keyframe, reference = query.keyframe, None
         for earlier in previous.views if previous and previous.segment == keyframe.segment else ():
             if earlier.view == keyframe.view and earlier.image.shape == keyframe.image.shape:
                 T_earlier_cam = self._graph.between(query.vertex - 1, query.vertex) @ keyframe.T_body_cam
-                witness = earlier, se3.between(earlier.T_body_cam, T_earlier_cam)
-        return sort_pixels(query.rig, keyframe, self._config.cloud_depth_sigma, witness, query.decoded[1])[0]
+                reference = earlier, se3.between(earlier.T_body_cam, T_earlier_cam)
+        return sort_pixels(query.rig, keyframe, self._config.cloud_depth_sigma, reference, query.decoded[1])[
+            0
+        ]
 
     def _keep(self, query: Query, previous: Keyframe | None) -> None:
         vertex, views = query.vertex, [own.view(self._cloud_pixels(own, previous)) for own in query.views]

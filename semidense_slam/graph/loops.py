@@ -177,8 +177,8 @@ class LoopSearch:
         if disagreement > _MAX_DISAGREEMENT:
             return None
         # Against rendered truth, the sum of both then overstates its error as much as the mapper's edges do.
-        doubt = max(there.error, back.error, 1) * max(disagreement / _USUAL_DISAGREEMENT, 1)
-        edge = forward.fused(backward).weighted(doubt**-2)
+        inflation = max(there.error, back.error, 1) * max(disagreement / _USUAL_DISAGREEMENT, 1)
+        edge = forward.fused(backward).weighted(inflation**-2)
         mounts = view.camera.T_body_cam, query.camera.T_body_cam
         if any(mount[:3, 3].any() for mount in mounts):  # a further pair's
             sigmas = _MOUNT_SIGMAS[0], math.hypot(_MOUNT_SIGMAS[1], self._mount_sigma_rad(key, query))

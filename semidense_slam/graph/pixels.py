@@ -19,7 +19,7 @@ MAX_PIXELS = 100_000  # that a view offers to the cloud
 MAX_VARIANCE_PX2 = 0.5  # of the disparity; more means that it was interpolated
 _SURFACE_STEP = 0.02  # relative difference in depth between neighbours on one surface
 _MIN_NEIGHBOURS = 3  # of eight
-_WITNESS_TOLERANCE = 0.015  # relative difference in depth
+_REFERENCE_TOLERANCE = 0.015  # relative difference in depth
 _HALF_RANGE = 6.2e-5, 6.5e4  # of normal half floats
 
 
@@ -27,17 +27,17 @@ def sort_pixels(
     rig: StereoRig,
     keyframe: Keyframe,
     max_sigma: float,
-    witness: tuple[Keyframe, Pose] | None = None,
+    reference: tuple[Keyframe, Pose] | None = None,
     among: DepthMap | None = None,
 ) -> tuple[Array, Array]:
     """The pixels for the cloud, and the other pixels with a depth, as arrays of PIXEL_DTYPE.
 
-    A cloud pixel has a relative depth error under `max_sigma`, and neighbours on its surface. The `witness`,
-    an earlier keyframe and T_witness_cam, must have seen it in the same place unless it looked elsewhere.
+    A cloud pixel has a relative depth error under `max_sigma`, and neighbours on its surface. An earlier
+    keyframe, the `reference` with T_reference_cam, must have seen it there too unless it looked elsewhere.
     That takes out mismatches, and things that move. Only pixels that have a depth in `among` are sorted.
     """
     depth = keyframe.depth
-    other, T_other_cam = witness or (keyframe, np.eye(4))
+    other, T_other_cam = reference or (keyframe, np.eye(4))
     gain = float(other.image[::8, ::8].mean() + 1) / float(keyframe.image[::8, ::8].mean() + 1)
     index = thinned(np.flatnonzero((among or depth).variance > 0), MAX_PIXELS)
     rows = np.empty((len(index), _WORDS), np.uint16)
@@ -59,7 +59,7 @@ def depth_map(shape: tuple[int, ...], *lists: Array) -> DepthMap:
 
 
 def thinned(values: Array, count: int) -> Array:
-    """At most `count` of them, evenly spread."""
+    """At most `count` of them, evenly spaced."""
     if len(values) <= count:
         return values
     return values.take(np.linspace(0, len(values), count, endpoint=False, dtype=np.intp), axis=0)
@@ -104,21 +104,23 @@ def _sort(
         while at >= (v + 1) * width:
             v += 1
         u = at - v * width
-        rho, spread = inverse_depth[v, u], variance[v, u]
-        good = spread <= min(limits[0] * rho * rho, limits[1]) and 0 < u < width - 2 and 0 < v < height - 1
+        rho, own_variance = inverse_depth[v, u], variance[v, u]
+        good = (
+            own_variance <= min(limits[0] * rho * rho, limits[1]) and 0 < u < width - 2 and 0 < v < height - 1
+        )
         if good:
             good = _agreeing(inverse_depth, u, v, rho, _SURFACE_STEP) > _MIN_NEIGHBOURS
         if good:
             x, y, other_rho, ratio = warp(T_other_cam, (u - cx) / fx, (v - cy) / fy, rho)
             if ratio > 0 and 1 <= fx * x + cx < width - 3 and 1 <= fy * y + cy < height - 2:
                 column, row = int(fx * x + cx + 0.5), int(fy * y + cy + 0.5)
-                good = _agreeing(other_depth, column, row, other_rho, _WITNESS_TOLERANCE) > 0
+                good = _agreeing(other_depth, column, row, other_rho, _REFERENCE_TOLERANCE) > 0
                 good = good and _has_shade(other_image, column, row, gain * image[v, u])
         back -= not good
         slot = front if good else back
         front += good
         rows[slot, 0], rows[slot, 1], rows[slot, 4] = u, v, image[v, u]
-        rows[slot, 2], rows[slot, 3] = _to_half(rho), _to_half(np.sqrt(spread))
+        rows[slot, 2], rows[slot, 3] = _to_half(rho), _to_half(np.sqrt(own_variance))
     return front
 
 

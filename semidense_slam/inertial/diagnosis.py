@@ -35,13 +35,13 @@ class Sighting(NamedTuple):
     T_world_body: Array  # at the end
 
 
-class Verdict(NamedTuple):
+class Diagnosis(NamedTuple):
     fits: bool
     is_telling: bool  # the motion was enough to show a mistake
     cause: Condition = Condition(0)
 
 
-def diagnose(steps: list[Sighting], samples: Array, model: ImuModel) -> Verdict:
+def diagnose(steps: list[Sighting], samples: Array, model: ImuModel) -> Diagnosis:
     """`steps` are consecutive, and `samples` an excerpt that covers them."""
     times_s = np.array([steps[0].start_s, *(step.end_s for step in steps)])
     stride = min(max(round(_SPAN_S * len(steps) / (times_s[-1] - times_s[0])), 1), len(steps))
@@ -65,12 +65,12 @@ def diagnose(steps: list[Sighting], samples: Array, model: ImuModel) -> Verdict:
         _misfit(measured(shift_s), seen) < allowed for shift_s in (-0.03, -0.015, 0.015, 0.03)
     ):
         if times_s[-1] - times_s[0] >= NAMING_S and _is_accelerometer_mirrored(steps, samples, model):
-            return Verdict(False, True, Condition.IMU_MIRRORED)
-        return Verdict(True, is_telling)
+            return Diagnosis(False, True, Condition.IMU_MIRRORED)
+        return Diagnosis(True, is_telling)
     if _misfit(np.radians(rates), seen) < min(2 * allowed, misfit / 10):
-        return Verdict(False, True, Condition.IMU_IN_DEGREES)
+        return Diagnosis(False, True, Condition.IMU_IN_DEGREES)
     if times_s[-1] - times_s[0] < NAMING_S or not is_telling:
-        return Verdict(False, is_telling)
+        return Diagnosis(False, is_telling)
     explanations = [(min(_misfit(measured(shift_s), seen) for shift_s in _SHIFTS_S), Condition.IMU_CLOCK)]
     explanations += [(_misfit(rates * flip, seen), _of_handedness(flip.prod())) for flip in _FLIPS[1:]]
     left, _, right = np.linalg.svd((rates - rates.mean(axis=0)).T @ seen)
@@ -83,7 +83,7 @@ def diagnose(steps: list[Sighting], samples: Array, model: ImuModel) -> Verdict:
         vigour = _rms(rates - rates.mean(axis=0)) / _rms(seen - seen.mean(axis=0))
         is_unrelated = 0.3 < vigour < 3 and best > 0.4 * _rms(seen - seen.mean(axis=0))
         cause = Condition.IMU_CLOCK if is_unrelated else Condition.IMU_INCONSISTENT
-    return Verdict(False, True, cause)
+    return Diagnosis(False, True, cause)
 
 
 def _of_handedness(determinant: float) -> Condition:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ TIME_OFFSET, MOUNT, GRAVITY_VECTOR = 6, slice(7, 10), slice(10, 13)
 SIZE = 13
 
 GROUPS = [3, 3, 1, 3, 3]
+_GROUP_OF = np.repeat(np.arange(len(GROUPS)), GROUPS)
 # Gravity starts as the accelerometer's reading, so it is as unknown as the vehicle's acceleration.
 PRIOR_VARIANCES = np.repeat([0.05, 0.12, 0.015, math.radians(1.5), 5.0], GROUPS) ** 2
 UNMODELLED_RATE, UNMODELLED_FORCE = 1e-3, 0.025  # rad/s and m/s²
@@ -60,7 +62,7 @@ class Noise(NamedTuple):
     def drift_variances(self, elapsed_s: float) -> Array:
         """Of an `ImuModel`."""
         walks = self.gyroscope_walk, self.accelerometer_walk, _CLOCK_WALK, _MOUNT_WALK, _GRAVITY_WALK
-        return np.repeat(walks, GROUPS) ** 2 * elapsed_s
+        return np.square(walks)[_GROUP_OF] * elapsed_s
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +71,15 @@ class ImuModel:
     time_offset_s: float  # as `Imu` has it
     T_body_imu: Pose
     gravity: Array  # m/s², in the frame of the poses. Its length is free, which keeps the start linear.
+
+    @cached_property
+    def T_imu_body(self) -> Pose:
+        return se3.inverse(self.T_body_imu)
+
+    @cached_property
+    def into_imu(self) -> Array:
+        """Turns a step of the body into the IMU's."""
+        return se3.adjoint(self.T_imu_body)
 
     def retracted(self, step: Array) -> "ImuModel":
         return ImuModel(
@@ -90,7 +101,7 @@ class ImuEstimate:
     covariance: Array
     noise: Noise
 
-    @property
+    @cached_property
     def down(self) -> Array:
         return self.model.gravity / max(math.hypot(*self.model.gravity), 1e-9)
 

@@ -28,7 +28,7 @@ _DISPARITY_SIGMA_PX = 0.1  # that all features share
 _ADOPTED_S = 1.0
 _SETTLING_S = 0.3  # of measured poses, before the velocity is known
 _MAX_CARRY_SIGMA_M = 2.0
-_MAX_DOUBTS = 5  # contradictions within a second, after which the IMU carries nothing
+_MAX_CONTRADICTIONS = 5  # contradictions within a second, after which the IMU carries nothing
 _SAMPLE_S = 0.005  # over which a reading of the gyroscope is a mean, for its variance
 _CALIBRATED_S, _CALIBRATED_RAD = 0.002, math.radians(0.5)  # standard deviations
 
@@ -53,8 +53,8 @@ class Navigator:
         self._buffer = SampleBuffer()
         self.watch = ImuWatch(self._buffer, self._stated)
         self._filter: InertialFilter | None = None
-        self._now_s = self._before_s = self._measured_s = self._doubted_s = self._started_s = -math.inf
-        self._doubts_s = deque([-math.inf] * _MAX_DOUBTS, _MAX_DOUBTS)
+        self._now_s = self._before_s = self._measured_s = self._contradicted_s = self._started_s = -math.inf
+        self._contradictions_s = deque([-math.inf] * _MAX_CONTRADICTIONS, _MAX_CONTRADICTIONS)
         self._adopted_s, self._T_measured = -math.inf, np.eye(4)
         self._angular_velocity = np.zeros(3)
         self._carried_sigmas = np.zeros(2)  # of the position and the attitude, since the last measured pose
@@ -77,7 +77,7 @@ class Navigator:
     def can_carry(self) -> bool:
         return (
             self.T_predicted is not None
-            and self._measured_s - self._doubts_s[0] > 1
+            and self._measured_s - self._contradictions_s[0] > 1
             and self._now_s - self._measured_s <= MAX_CARRY_S
             and self._carried_sigmas[0] < _MAX_CARRY_SIGMA_M
         )
@@ -85,7 +85,7 @@ class Navigator:
     @property
     def agreed_s(self) -> float:
         """For how long the cameras have borne it out."""
-        return self._measured_s - max(self._doubted_s, self._started_s) if self._filter else 0.0
+        return self._measured_s - max(self._contradicted_s, self._started_s) if self._filter else 0.0
 
     @property
     def knows_velocity(self) -> bool:
@@ -125,8 +125,8 @@ class Navigator:
             if contradicts := _is_gross(innovation, TRANSLATION) or _is_gross(innovation, ROTATION):
                 speed = math.hypot(*innovation.twist[TRANSLATION]) / (self._now_s - self._measured_s)
                 self._filter.reset_pose(T_reckoned_cam, 2 * speed)
-                self._doubted_s = self._now_s
-                self._doubts_s.append(self._now_s)
+                self._contradicted_s = self._now_s
+                self._contradictions_s.append(self._now_s)
             else:
                 self._filter.update(innovation)
         if self._measured_s == self._before_s > -math.inf:
@@ -177,7 +177,7 @@ class Navigator:
         interval, R_cam_reckoned = None, T_reckoned_cam[:3, :3].T
         if previous_ns is not None:
             start_s, end_s = map(self._buffer.seconds, (previous_ns, stamp_ns))
-            if start_s >= max(self._started_s, self._doubted_s, end_s - 1.2 * MAX_CARRY_S):
+            if start_s >= max(self._started_s, self._contradicted_s, end_s - 1.2 * MAX_CARRY_S):
                 interval = self._interval(start_s, end_s)
         velocity = R_cam_reckoned @ self._filter.state.velocity
         return Keystate(

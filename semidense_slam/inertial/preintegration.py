@@ -11,7 +11,7 @@ import numpy as np
 
 from semidense_slam.arrays import Array
 from semidense_slam.inertial.samples import ACCELEROMETER_EXCESS, GYROSCOPE_EXCESS
-from semidense_slam.kernels import inline, kernel
+from semidense_slam.kernels import brief_kernel, inline
 
 _SMOOTHING_S = 0.02  # of the readings at both ends, whose vibration says nothing of the time offset
 
@@ -96,7 +96,7 @@ def _smoothed(samples: Array, time_s: float, biases: Array, first: int) -> tuple
     return x / total, y / total, z / total
 
 
-@kernel
+@brief_kernel
 def _integrate(
     samples: Array, start_s: float, end_s: float, biases: Array, densities: tuple, result: Preintegrated
 ) -> None:

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
 from semidense_slam.arrays import Array
+from semidense_slam.kernels import brief_kernel, inline
 
 # The columns of an excerpt. The last two are squared noise densities, which add to the IMU's own over the
 # time since the row before.
@@ -21,7 +23,7 @@ _PERIOD_SAMPLES = 200
 # What a vehicle may do unmeasured: the densities of its angular acceleration and of its jerk.
 _UNSEEN_DENSITY = np.array([3.0, 12.0])
 _CLIPPED_DENSITY = np.array([0.1, 0.03])  # √s, times the range
-_SHOCK = np.repeat([1.0, 20.0], 3)  # rad/s and m/s², off the mean of the two neighbours
+_SHOCK = np.array([1.0, 20.0])  # rad/s and m/s², off the mean of the two neighbours
 _RAIL_HITS = 4
 _MIN_SWING = np.repeat([0.3, 3.0], 3)  # rad/s and m/s²: a sensor at rest repeats its extremes too
 
@@ -73,21 +75,7 @@ class SampleBuffer:
         period_s = max((recent[-1] - recent[0]) / max(len(recent) - 1, 1), 1e-4)
         first, end = times.searchsorted((start_s - _MARGIN_S, end_s + _MARGIN_S)).tolist()
         own = self._rows[max(first - 1, 0) : min(end + 1, len(times))]
-        rows = np.zeros((len(own) + 2, 9))
-        rows[1:-1, :7], rows[0, :7], rows[-1, :7] = own, own[0], own[-1]
-        _spread_bunches(rows[1:-1, TIME], period_s)
-        rows[0, TIME], rows[-1, TIME] = min(start_s, rows[1, TIME]), max(end_s, own[-1, TIME])
-        unseen_s = np.diff(rows[:, TIME])
-        unseen_s[[0, -1]] *= 2  # an extrapolation is held at one end only
-        rows[[0, -1], TIME] += -_MARGIN_S, _MARGIN_S
-        if (is_gap := unseen_s > min(_GAP_PERIODS * period_s, 0.05)).any():
-            rows[1:, GYROSCOPE_EXCESS:] = np.outer(unseen_s * is_gap, _UNSEEN_DENSITY) ** 2 / 12
-        # A shock is over between two samples, so the one that catches it says little of its size.
-        shocks = np.abs(np.diff(rows[:, 1:7], 2, axis=0)) / 2
-        if (is_shock := shocks > _SHOCK).any():
-            sizes = (shocks * is_shock).reshape(-1, 2, 3).max(axis=2) ** 2 * period_s
-            rows[1:-1, GYROSCOPE_EXCESS:] += sizes
-            rows[2:, GYROSCOPE_EXCESS:] += sizes
+        rows = _excerpt(own, period_s, float(start_s), float(end_s))
         if self._has_rails:
             rows[:, GYROSCOPE_EXCESS:] += (self._clipped(rows) * _CLIPPED_DENSITY) ** 2
         return rows
@@ -96,7 +84,7 @@ class SampleBuffer:
         times = self._rows[: self._count, TIME]
         first, end = times.searchsorted((start_s, end_s)).tolist()
         before = times[first - 1] if first else start_s if end else -math.inf
-        return float(np.diff(np.concatenate([[before], times[first:end], [end_s]])).max())
+        return max(b - a for a, b in pairwise([float(before), *times[first:end].tolist(), end_s]))
 
     def is_saturated(self, start_s: float, end_s: float) -> bool:
         return self._has_rails and bool(self._clipped(self.excerpt(start_s, end_s)).any())
@@ -123,13 +111,46 @@ class SampleBuffer:
                         self._rails[side, axis], self._has_rails = value, True
 
 
-def _spread_bunches(times: Array, period_s: float) -> None:
-    """A driver that stamps on arrival gives a bunch nearly one stamp. Spread it back from there, in place."""
-    is_bunched = np.diff(times) < _BUNCHED_SHARE * period_s
-    if is_bunched.any():
-        index, lasts = np.arange(len(times)), np.flatnonzero(np.append(~is_bunched, True))
-        own_last = lasts[lasts.searchsorted(index)]
-        knots, knots_s = np.r_[-1, lasts], np.r_[times[lasts[0]] - (lasts[0] + 1) * period_s, times[lasts]]
-        times[:] = np.maximum(
-            np.interp(index, knots, knots_s), times[own_last] - 2 * period_s * (own_last - index)
-        )
+@brief_kernel
+def _excerpt(own: Array, period_s: float, start_s: float, end_s: float) -> Array:
+    """These samples between a copy of the first and of the last, with the noise that gaps and shocks add."""
+    last = len(own) + 1
+    rows = np.zeros((last + 1, 9))
+    for i in range(last + 1):
+        for k in range(7):
+            rows[i, k] = own[min(max(i - 1, 0), len(own) - 1), k]
+    _unbunch(rows[1:-1], own, period_s)
+    rows[0, TIME], rows[last, TIME] = min(start_s, rows[1, TIME]), max(end_s, own[-1, TIME])
+    for i in range(1, last + 1):
+        unseen_s = rows[i, TIME] - rows[i - 1, TIME]
+        unseen_s *= 2 if i == 1 or i == last else 1  # an extrapolation is held at one end only
+        for sensor in range(2):
+            if unseen_s > min(_GAP_PERIODS * period_s, 0.05):
+                rows[i, GYROSCOPE_EXCESS + sensor] += (unseen_s * _UNSEEN_DENSITY[sensor]) ** 2 / 12
+            # A shock is over between two samples, so the one that catches it says little of its size.
+            shock = 0.0
+            for k in range(3 * sensor + 1, 3 * sensor + 4 if i < last else 0):
+                shock = max(shock, abs(rows[i, k] - (rows[i - 1, k] + rows[i + 1, k]) / 2))
+            if shock > _SHOCK[sensor]:
+                rows[i, GYROSCOPE_EXCESS + sensor] += shock**2 * period_s
+                rows[i + 1, GYROSCOPE_EXCESS + sensor] += shock**2 * period_s
+    rows[0, TIME] -= _MARGIN_S
+    rows[last, TIME] += _MARGIN_S
+    return rows
+
+
+@inline
+def _unbunch(rows: Array, stamped: Array, period_s: float) -> None:
+    """A driver that stamps on arrival gives a bunch nearly one stamp. Space its rows out, back from there."""
+    first = 0
+    for last in range(len(rows)):
+        if (
+            last + 1 == len(rows)
+            or stamped[last + 1, TIME] - stamped[last, TIME] >= _BUNCHED_SHARE * period_s
+        ):
+            step_s = (
+                (stamped[last, TIME] - stamped[first - 1, TIME]) / (last - first + 1) if first else period_s
+            )
+            for i in range(first, last):
+                rows[i, TIME] = stamped[last, TIME] - (last - i) * min(step_s, 2 * period_s)
+            first = last + 1

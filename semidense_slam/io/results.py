@@ -118,8 +118,10 @@ def summary_lines(report: Mapping[str, Any]) -> list[str]:
     if report.get("skipped_frames"):
         frames += f" ({report['skipped_frames']} unreadable)"
     speed = (
-        "Speed     {ms[tracking][median]:.1f} ms to track a frame, {cpu_ms_per_frame:.1f} ms of CPU in all"
+        "Speed     {ms[tracking][median]:.1f} ms to track a frame, {cpu_ms_per_frame:.1f} ms of CPU for SLAM"
     )
+    if report.get("rectify_ms_per_frame", 0) >= 0.05:
+        speed += ", and {rectify_ms_per_frame:.1f} ms to rectify"
     lines = [frames, f"Map       {_map_facts(report)}", speed.format(**report)]
     if "ate_rmse_m" in report:
         lines += [

@@ -29,10 +29,19 @@ _HELPER_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": Tr
 
 def kernel(function: _Function) -> _Function:
     """Compile on first use, release the GIL, and cache beside the source or in the user's cache folder."""
+    return _cached(function, _OPTIONS)
+
+
+def brief_kernel(function: _Function) -> _Function:
+    """A `kernel` that keeps the GIL, since it is over sooner than a busy thread would give that back."""
+    return _cached(function, _OPTIONS | {"nogil": False})
+
+
+def _cached(function: _Function, options: dict[str, Any]) -> _Function:
     try:
-        compiled = _njit(cache=True, **_OPTIONS)(function)
+        compiled = _njit(cache=True, **options)(function)
     except RuntimeError:  # nowhere is writable: compile on every start
-        compiled = _njit(**_OPTIONS)(function)
+        compiled = _njit(**options)(function)
     KERNELS.append(compiled)
     # numba watches only the kernel's own file, so after an update it would keep helpers inlined from others.
     index = getattr(getattr(compiled, "_cache", None), "_cache_file", None)

@@ -39,7 +39,7 @@ def solve(factor: Array, vector: Array, size: int) -> None:
 
 
 @routine
-def nudge(T: Pose, step: Array) -> None:
+def retract(T: Pose, step: Array) -> None:
     """T ← exp(step) @ T in place, exact to first order and always rigid."""
     x, y, z = step[3] / 2, step[4] / 2, step[5] / 2
     scale = 2 / (1 + x * x + y * y + z * z)
@@ -70,7 +70,7 @@ def warp(T: Pose, x: float, y: float, inverse_depth: float) -> tuple[float, floa
 
 @inline
 def pose_jacobian(x: float, y: float, inverse_depth: float, a: float, b: float, c: float) -> tuple:
-    """The derivative of a·x + b·y + c·inverse_depth of a warped point by the step of `nudge`."""
+    """The derivative of a·x + b·y + c·inverse_depth of a warped point by the step of `retract`."""
     along = a * x + b * y + c * inverse_depth
     return (
         a * inverse_depth,

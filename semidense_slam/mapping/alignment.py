@@ -20,7 +20,7 @@ _MAX_ITERATIONS = 12
 _MIN_POINTS = 30
 
 # The sums that `_linearize` gathers beside the normal equations.
-_SEEN, _SQUARES, _A, _B, _AA, _AB, _BB, _COMPARED, _AGREED = range(9)
+_SEEN, _CHI_SQUARE, _A, _B, _AA, _AB, _BB, _COMPARED, _AGREED = range(9)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,15 +64,15 @@ def align(
                 break
         brightness = brightness if detail else levelled
     sums = _evaluate(source[0], target[0], T, brightness)[2]
-    spread_a, spread_b, shared = _moments(sums)
+    variance_a, variance_b, shared = _moments(sums)
     return Alignment(
         T_source_target=se3.normalized(se3.inverse(T)),
         information=hessian,
         converged=converged,
         overlap=sums[_SEEN] / max(len(source[0].points), 1),
-        correlation=shared / math.sqrt(spread_a * spread_b),
+        correlation=shared / math.sqrt(variance_a * variance_b),
         depth_agreement=sums[_AGREED] / max(sums[_COMPARED], 1.0),
-        error=math.sqrt(sums[_SQUARES] / max(sums[_SEEN], 1.0)),
+        error=math.sqrt(sums[_CHI_SQUARE] / max(sums[_SEEN], 1.0)),
         brightness=_match_brightness(sums, brightness),
     )
 
@@ -93,11 +93,11 @@ def _moments(sums: Array) -> tuple[float, float, float]:
 
 
 def _match_brightness(sums: Array, fallback: tuple[float, float]) -> tuple[float, float]:
-    """Equal mean and spread. Least squares would shrink the gain while the images are still misaligned."""
+    """Equal mean and variance. Least squares would shrink the gain while the images are still misaligned."""
     if sums[_SEEN] < _MIN_POINTS:
         return fallback
-    spread_a, spread_b, _ = _moments(sums)
-    gain = math.sqrt(spread_b / spread_a)
+    variance_a, variance_b, _ = _moments(sums)
+    gain = math.sqrt(variance_b / variance_a)
     return gain, float(sums[_B] - gain * sums[_A]) / float(sums[_SEEN])
 
 
@@ -155,23 +155,23 @@ def _linearize(
         column, row = int(u + 0.5), int(v + 0.5)
         if not valid[row, column]:
             continue
-        own, spread = points[i, channel], points[i, 3]
+        own, own_variance = points[i, channel], points[i, 3]
         seen, gu, gv = _sample(image, u, v)
         by_depth = ratio * (gu * fx * (T[0, 3] - x * T[2, 3]) + gv * fy * (T[1, 3] - y * T[2, 3]))
-        noise = _IMAGE_NOISE**2 + _POSITION_NOISE_PX**2 * (gu * gu + gv * gv) + by_depth**2 * spread
+        noise = _IMAGE_NOISE**2 + _POSITION_NOISE_PX**2 * (gu * gu + gv * gv) + by_depth**2 * own_variance
         residual = seen - gain * own - offset
-        squared = residual * residual / noise
-        weight = _robust_weight(math.sqrt(squared)) / noise
+        chi_square = residual * residual / noise
+        weight = _robust_weight(math.sqrt(chi_square)) / noise
         _add_row(normal, pose_jacobian(x, y, rho, gu * fx, gv * fy, 0.0), residual, weight)
         sums[_SEEN] += 1
-        sums[_SQUARES] += min(squared, _OUTLIER**2)
+        sums[_CHI_SQUARE] += min(chi_square, _OUTLIER**2)
         sums[_A] += own
         sums[_B] += seen
         sums[_AA] += own * own
         sums[_AB] += own * seen
         sums[_BB] += seen * seen
         if variance[row, column] > 0:
-            noise = variance[row, column] + spread * ratio**4 + (0.005 * rho) ** 2
+            noise = variance[row, column] + own_variance * ratio**4 + (0.005 * rho) ** 2
             residual = rho - inverse_depth[row, column]
             deviations = abs(residual) / math.sqrt(noise)
             weight = _DEPTH_WEIGHT * _robust_weight(deviations) / noise

@@ -32,8 +32,8 @@ def _support_points(disparity: Array, variance: Array) -> Array:
     """(x, y, disparity) of the surest match in each cell of a grid."""
     step = _SUPPORT_STEP
     rows, columns = (size // step for size in disparity.shape)
-    doubt = np.where(variance > 0, variance, np.inf)[: rows * step, : columns * step]
-    cells = doubt.reshape(rows, step, columns, step).swapaxes(1, 2).reshape(rows, columns, -1)
+    variances = np.where(variance > 0, variance, np.inf)[: rows * step, : columns * step]
+    cells = variances.reshape(rows, step, columns, step).swapaxes(1, 2).reshape(rows, columns, -1)
     row, column = np.nonzero(cells.min(axis=2) < 0.06)
     inner_y, inner_x = np.divmod(cells[row, column].argmin(axis=1), step)
     y, x = row * step + inner_y, column * step + inner_x

@@ -49,15 +49,15 @@ def _propagate(
     lanes = simd.pack((0, 1, 2, 3, 4, 5, 6, 7))
     for row in range(height):
         for column in range(0, width - 7, 8):
-            old_spread = simd.load(old_variance, row * width + column, 8)
-            known = (old_spread > 0) & (old_spread < limit)
+            old_variances = simd.load(old_variance, row * width + column, 8)
+            known = (old_variances > 0) & (old_variances < limit)
             if not simd.bits(known):
                 continue
             old_rho = simd.load(old_depth, row * width + column, 8)
             xs, ys, rhos, ratio = warp(T, (lanes + (column - cx)) * (1 / fx), (row - cy) / fy, old_rho)
             us, vs = xs * fx + (cx + 0.5), ys * fy + (cy + 0.5)
             inside = (ratio > 0) & (us > 1) & (us < width - 1) & (vs > 1) & (vs < height - 1)
-            spreads = old_spread * (ratio * ratio) * (ratio * ratio) + rhos * rhos * _DRIFT**2
+            variances = old_variances * (ratio * ratio) * (ratio * ratio) + rhos * rhos * _DRIFT**2
             todo = simd.bits(known & inside)
             while todo:
                 k = simd.lowest_bit(todo)
@@ -68,12 +68,12 @@ def _propagate(
                 change = image[v, u] - gain * old_image[row, np.uint32(column + k)] - offset
                 if change * change > 100 + 0.15 * (across * across + down * down):
                     continue
-                rho, spread = simd.lane(rhos, k), simd.lane(spreads, k)
+                rho, own_variance = simd.lane(rhos, k), simd.lane(variances, k)
                 if variance[v, u] > 0:
-                    same_surface = (rho - depth[v, u]) ** 2 < _AGREEMENT**2 * (spread + variance[v, u])
-                    if spread > variance[v, u] if same_surface else rho < depth[v, u]:
+                    same_surface = (rho - depth[v, u]) ** 2 < _AGREEMENT**2 * (own_variance + variance[v, u])
+                    if own_variance > variance[v, u] if same_surface else rho < depth[v, u]:
                         continue
-                depth[v, u], variance[v, u] = rho, spread
+                depth[v, u], variance[v, u] = rho, own_variance
     return depth, variance
 
 
@@ -84,14 +84,18 @@ def _fuse(
     depth, variance = np.empty_like(new), np.empty_like(new)
     for start in range(0, new.size, 8):
         at = min(start, new.size - 8)
-        a, spread_a = simd.load(new, at, 8), simd.load(new_variance, at, 8)
-        b, spread_b = simd.load(old, at, 8), simd.load(old_variance, at, 8)
-        carried = spread_b * _UNSEEN_GROWTH
-        fills = (spread_a == 0) & (simd.load(wanted, at, 8) > 0)
-        takes_old = (spread_b > 0) & (spread_b < sure) & (fills | (carried < spread_a))
-        agree = (spread_a > 0) & (spread_b > 0) & ((a - b) * (a - b) < (spread_a + spread_b) * _AGREEMENT**2)
-        weight = spread_a / (spread_a + spread_b)
-        fused = simd.maximum(weight * spread_b, simd.minimum(spread_a * _VARIANCE_FLOOR, spread_b))
+        a, variance_a = simd.load(new, at, 8), simd.load(new_variance, at, 8)
+        b, variance_b = simd.load(old, at, 8), simd.load(old_variance, at, 8)
+        carried = variance_b * _UNSEEN_GROWTH
+        fills = (variance_a == 0) & (simd.load(wanted, at, 8) > 0)
+        takes_old = (variance_b > 0) & (variance_b < sure) & (fills | (carried < variance_a))
+        agree = (
+            (variance_a > 0)
+            & (variance_b > 0)
+            & ((a - b) * (a - b) < (variance_a + variance_b) * _AGREEMENT**2)
+        )
+        weight = variance_a / (variance_a + variance_b)
+        fused = simd.maximum(weight * variance_b, simd.minimum(variance_a * _VARIANCE_FLOOR, variance_b))
         simd.store(depth, at, simd.where(agree, a + weight * (b - a), simd.where(takes_old, b, a)))
-        simd.store(variance, at, simd.where(agree, fused, simd.where(takes_old, carried, spread_a)))
+        simd.store(variance, at, simd.where(agree, fused, simd.where(takes_old, carried, variance_a)))
     return depth, variance

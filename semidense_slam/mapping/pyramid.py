@@ -32,7 +32,7 @@ class Level:
 
     @cached_property
     def points(self) -> Array:
-        """Rows of x/z, y/z, inverse depth, its variance, the intensity and, at the finest level, the detail."""
+        """Rows of x/z, y/z, inverse depth, its variance, the intensity and (at the finest) the detail."""
         step = max(1, round(math.sqrt(self.image.size / self.cells)))
         depth = self.depth.inverse_depth, self.depth.variance
         return _select(
@@ -69,11 +69,11 @@ def _halve_depth(inverse_depth: Array, variance: Array) -> tuple[Array, Array]:
             x = min(start, width - 8)
             weights = weighted = count = simd.splat(np.float32(0), 16)
             for at in (2 * y * stride + 2 * x, (2 * y + 1) * stride + 2 * x):
-                spread = simd.load(variance, at, 16)
-                weight = simd.where(spread > 0, 1 / spread, 0)
+                own_variance = simd.load(variance, at, 16)
+                weight = simd.where(own_variance > 0, 1 / own_variance, 0)
                 weights += weight
                 weighted += weight * simd.load(inverse_depth, at, 16)
-                count += simd.convert(spread > 0, np.float32)
+                count += simd.convert(own_variance > 0, np.float32)
             scale = 1 / simd.maximum(simd.pair_sums(weights), 1e-20)
             simd.store(half, y * width + x, simd.pair_sums(weighted) * scale)
             # The mean variance, not that of the mean: neighbours are not independent.

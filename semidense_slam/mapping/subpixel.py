@@ -12,7 +12,7 @@ from semidense_slam.mapping.block_matching import CELL
 
 _BLOCK_VARIANCE_PX2 = 0.45**2  # of the 15 × 15 match, which weak texture leans on
 _FLOOR_PX2 = 0.08**2  # what lens models and interpolation leave
-_NOISE_SQUARES = 25.0 * 49**2  # the least residual of a window
+_NOISE_SSD = 25.0 * 49**2  # the least residual of a window
 _MAX_UNEXPLAINED = 0.5  # share of the window's texture
 
 
@@ -57,12 +57,12 @@ def _fit(sums: tuple, block: float) -> tuple:
     strength = simd.maximum(_five(sums[1]), 1.0)
     fraction = simd.minimum(simd.maximum(_five(sums[0]) / strength, -1.0), 2.0)
     residual = _five(sums[2]) + (_five(sums[4]) * fraction - _five(sums[3]) * 2) * fraction
-    spread = (residual + _NOISE_SQUARES) / (strength * 4)
-    trust = _BLOCK_VARIANCE_PX2 / (spread + _BLOCK_VARIANCE_PX2)
-    fraction = (fraction - block) * trust + block
-    explained = residual < (_five(sums[5]) + 2 * _NOISE_SQUARES) * _MAX_UNEXPLAINED
-    sound = explained & (fraction > -0.6) & (fraction < 1.6) & (trust > 0.3)
-    return fraction, spread * trust + _FLOOR_PX2, sound
+    fit_variance = (residual + _NOISE_SSD) / (strength * 4)
+    fit_weight = _BLOCK_VARIANCE_PX2 / (fit_variance + _BLOCK_VARIANCE_PX2)
+    fraction = (fraction - block) * fit_weight + block
+    explained = residual < (_five(sums[5]) + 2 * _NOISE_SSD) * _MAX_UNEXPLAINED
+    sound = explained & (fraction > -0.6) & (fraction < 1.6) & (fit_weight > 0.3)
+    return fraction, fit_variance * fit_weight + _FLOOR_PX2, sound
 
 
 @kernel
@@ -92,9 +92,9 @@ def fit_pixels(
                 if k:
                     sums = _plus(sums, _products(left, right, gain, start + (k + 4) * width, whole), 1.0)
                     sums = _plus(sums, _products(left, right, gain, start + (k - 1) * width, whole), -1.0)
-                fraction, spread, sound = _fit(sums, block - whole)
+                fraction, fit_variance, sound = _fit(sums, block - whole)
                 kept = simd.convert(sound & (simd.load(wanted, at + k * width, 8) > 0), np.float32)
                 kept *= simd.pack((1, 1, 1, 0, 0, 0, 0, 0))  # the rest blank cells that are yet to come
                 simd.store(disparity, at + k * width, simd.maximum(fraction + (whole + offset), 0.01) * kept)
-                simd.store(variance, at + k * width, spread * kept)
+                simd.store(variance, at + k * width, fit_variance * kept)
     return disparity, variance

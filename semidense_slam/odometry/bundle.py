@@ -109,15 +109,15 @@ def _residuals(
     uu, uv, vv, dd = scale * root[i, 0], scale * root[i, 1], scale * root[i, 2], root[i, 3]
     r_u, r_v, r_d = uu * e_u + uv * e_v, vv * e_v, dd * e_d
     chi_square = r_u * r_u + r_v * r_v + r_d * r_d
-    w = 1 / math.sqrt(1 + chi_square / _CAUCHY_CHI_SQUARE) if warped[3] > 0 else 0.0
+    weight = 1 / math.sqrt(1 + chi_square / _CAUCHY_CHI_SQUARE) if warped[3] > 0 else 0.0
     by_warped = (
-        (w * uu * rig.fx, w * uv * rig.fy, 0.0),
-        (0.0, w * vv * rig.fy, 0.0),
-        (0.0, 0.0, w * dd * rig.fx * rig.baseline_m),
+        (weight * uu * rig.fx, weight * uv * rig.fy, 0.0),
+        (0.0, weight * vv * rig.fy, 0.0),
+        (0.0, 0.0, weight * dd * rig.fx * rig.baseline_m),
     )
     x, y = warped[0] - phi * before[0], warped[1] - phi * before[1]
     by_focal = by_warped[0][0] * x + by_warped[0][1] * y, by_warped[1][1] * y
-    return _Residuals((w * r_u, w * r_v, w * r_d), warped, by_warped, before, phi, by_focal)
+    return _Residuals((weight * r_u, weight * r_v, weight * r_d), warped, by_warped, before, phi, by_focal)
 
 
 @inline
@@ -161,28 +161,30 @@ def _add_pixel(
     """Add the pixel's share of J_cᵀ·J_c (its lower triangle), J_cᵀ·r and J_lᵀ·J_c, for both cameras."""
     r, phi, (by_u, by_v, _) = term.values, term.correlation, term.by_warped
     J_u, J_v = _through_pose(term.warped, by_u, 1.0), _through_pose(term.warped, by_v, 1.0)
-    B_u, B_v = _through_pose(term.before, by_u, -phi), _through_pose(term.before, by_v, -phi)
+    J_u_before, J_v_before = _through_pose(term.before, by_u, -phi), _through_pose(term.before, by_v, -phi)
     for k in range(6):
         row, row_before = np.uint64(at + k), np.uint64(at_before + k)
         g[row] += J_u[k] * r[0] + J_v[k] * r[1]
-        g[row_before] += B_u[k] * r[0] + B_v[k] * r[1]
+        g[row_before] += J_u_before[k] * r[0] + J_v_before[k] * r[1]
         for m in range(3):
             H_lc[m, row] += J_u[k] * J_l[0][m] + J_v[k] * J_l[1][m]
-            H_lc[m, row_before] += B_u[k] * J_l[0][m] + B_v[k] * J_l[1][m]
+            H_lc[m, row_before] += J_u_before[k] * J_l[0][m] + J_v_before[k] * J_l[1][m]
         for m in range(6):
             H[row, np.uint64(at + m)] += J_u[k] * J_u[m] + J_v[k] * J_v[m]
         for m in range(6):
-            H[row, np.uint64(at_before + m)] += J_u[k] * B_u[m] + J_v[k] * B_v[m]
+            H[row, np.uint64(at_before + m)] += J_u[k] * J_u_before[m] + J_v[k] * J_v_before[m]
         for m in range(6):
-            H[row_before, np.uint64(at_before + m)] += B_u[k] * B_u[m] + B_v[k] * B_v[m]
-    (F_u, F_v), row = term.by_focal, np.uint64(at + FOCAL)
-    g[row] += F_u * r[0] + F_v * r[1]
-    H[row, row] += F_u * F_u + F_v * F_v
+            H[row_before, np.uint64(at_before + m)] += (
+                J_u_before[k] * J_u_before[m] + J_v_before[k] * J_v_before[m]
+            )
+    (by_focal_u, by_focal_v), row = term.by_focal, np.uint64(at + FOCAL)
+    g[row] += by_focal_u * r[0] + by_focal_v * r[1]
+    H[row, row] += by_focal_u * by_focal_u + by_focal_v * by_focal_v
     for m in range(3):
-        H_lc[m, row] += F_u * J_l[0][m] + F_v * J_l[1][m]
+        H_lc[m, row] += by_focal_u * J_l[0][m] + by_focal_v * J_l[1][m]
     for m in range(6):
-        H[row, np.uint64(at + m)] += F_u * J_u[m] + F_v * J_v[m]
-        H[row, np.uint64(at_before + m)] += F_u * B_u[m] + F_v * B_v[m]
+        H[row, np.uint64(at + m)] += by_focal_u * J_u[m] + by_focal_v * J_v[m]
+        H[row, np.uint64(at_before + m)] += by_focal_u * J_u_before[m] + by_focal_v * J_v_before[m]
 
 
 @inline

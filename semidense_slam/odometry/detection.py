@@ -17,6 +17,7 @@ _RING = 3 * _BAND  # rows of filter responses that are kept, so that they stay i
 _SAMPLES = [(x * a, y * b) for x, y in ((1, 1), (3, 1), (1, 4), (5, 3)) for a in (-1, 1) for b in (-1, 1)]
 _SAMPLE_X, _SAMPLE_Y = np.array(_SAMPLES, np.int32).T.copy()
 _DESCRIPTOR_SUM = 32 * 30
+_U, _V, _CLASS, _STRENGTH = range(4)  # the columns of the extrema
 
 
 class Features(NamedTuple):
@@ -81,57 +82,79 @@ def _bound_band(responses: Array, first_row: int, bounds: Array, at: int, width:
         simd.store(bounds, at + stride + x, low)
 
 
+@inline
+def _bound_three_bands(bounds: Array, at: int, threshold: int, around: Array, width: int) -> None:
+    """What an extremum must reach in each column: the bounds of three bands, and the threshold."""
+    stride = around.shape[1]
+    for x in range(0, width, 16):
+        high, low = simd.splat(np.int16(threshold), 16), simd.splat(np.int16(-threshold), 16)
+        for band in range(3):
+            high = simd.maximum(high, simd.load(bounds, at + 2 * band * stride + x, 16))
+            low = simd.minimum(low, simd.load(bounds, at + (2 * band + 1) * stride + x, 16))
+        simd.store(around, x, high)
+        simd.store(around, stride + x, low)
+
+
+@inline
+def _unsuppressed(bounds: Array, own: int, around: Array, is_minimum: int, x: int) -> int:
+    """A bit for each of 16 columns whose `own` band has the extremum of all within the radius."""
+    at = is_minimum * around.shape[1] + x
+    high = low = simd.load(around, at, 16)
+    for k in range(-_RADIUS, _RADIUS + 1):
+        other = simd.load(around, at + k, 16)
+        high, low = simd.maximum(high, other), simd.minimum(low, other)
+    return simd.bits(simd.load(bounds, own + x, 16) == (low if is_minimum else high))
+
+
+@inline
+def _row_of(responses: Array, ring: int, top: int, u: int, response: int) -> int:
+    """Where, in the band from row `top`, column u has this response."""
+    row = 0
+    for k in range(1, _BAND):
+        row = k if responses[np.uint32(ring + (top + k) % _RING), u] == response else row
+    return top + row
+
+
+@inline
+def _subpixel(responses: Array, ring: int, u: int, v: int) -> tuple[float, float]:
+    """The peaks of the parabolas across and down."""
+    row, above, below = ring + v % _RING, ring + (v - 1) % _RING, ring + (v + 1) % _RING
+    across = _peak(responses[row, u - 1], responses[row, u], responses[row, u + 1])
+    return u + across, v + 0.99 * _peak(responses[above, u], responses[row, u], responses[below, u])
+
+
 @kernel
 def _extrema(image: Image, valid: Image, threshold: int) -> Array:
-    """Rows of u, v, class and strength."""
+    """Non-maximum suppression, a band behind the filters. Gives rows of u, v, class and strength."""
     height, width = image.shape
     stride = width + 32
     sums, responses = np.zeros((3, stride), np.int16), np.zeros((2 * _RING, stride), np.int16)
-    bounds, around = np.zeros((2, 3, 2, stride), np.int16), np.zeros((2, stride), np.int16)
-    found = np.empty((image.size // 16 + 2 * width, 4), np.float32)
+    bounds = np.zeros((2, 3, 2, stride), np.int16)  # by filter, band, and largest or smallest
+    around, found = np.zeros((2, stride), np.int16), np.empty((image.size // 16 + 2 * width, 4), np.float32)
     count = 0
     for band in range(1, (height - 2) // _BAND):
         for y in range(band * _BAND, (band + 1) * _BAND):
             _filter_row(image, y, sums, responses)
-        for mask in range(2):
-            base, at = mask * _RING, mask * 6 * stride
-            _bound_band(responses, base + band * _BAND % _RING, bounds, at + band % 3 * 2 * stride, width)
+        for is_corner in range(2):
+            ring, at = is_corner * _RING, is_corner * 6 * stride
+            _bound_band(responses, ring + band * _BAND % _RING, bounds, at + band % 3 * 2 * stride, width)
             if band < 3 or count > len(found) - 2 * width:
                 continue
-            for x in range(0, width, 16):
-                high, low = simd.splat(np.int16(threshold), 16), simd.splat(np.int16(-threshold), 16)
-                for k in range(3):
-                    high = simd.maximum(high, simd.load(bounds, at + 2 * k * stride + x, 16))
-                    low = simd.minimum(low, simd.load(bounds, at + (2 * k + 1) * stride + x, 16))
-                simd.store(around, x, high)
-                simd.store(around, stride + x, low)
-            for sign in range(2):
-                own, last = at + ((band - 1) % 3 * 2 + sign) * stride, 0
+            _bound_three_bands(bounds, at, threshold, around, width)
+            for is_minimum in range(2):
+                own, last_u = at + ((band - 1) % 3 * 2 + is_minimum) * stride, 0
                 for x in range(MARGIN, width - MARGIN, 16):
-                    high = low = simd.load(around, sign * stride + x, 16)
-                    for k in range(-_RADIUS, _RADIUS + 1):
-                        other = simd.load(around, sign * stride + x + k, 16)
-                        high, low = simd.maximum(high, other), simd.minimum(low, other)
-                    hits = simd.bits(simd.load(bounds, own + x, 16) == (low if sign else high))
-                    while hits:
-                        u = np.uint32(x + simd.lowest_bit(hits))
-                        hits &= hits - 1
-                        value, y = around[sign, u], (band - 1) * _BAND
-                        row = 0
-                        for k in range(1, _BAND):
-                            row = k if responses[np.uint32(base + (y + k) % _RING), u] == value else row
-                        y += row
-                        if u >= width - MARGIN or u - last <= _RADIUS or not valid[y, u]:
-                            continue
-                        last, row = int(u) + 0, base + y % _RING
-                        above, below = (
-                            responses[base + (y - 1) % _RING, u],
-                            responses[base + (y + 1) % _RING, u],
-                        )
-                        found[count, 0] = u + _peak(responses[row, u - 1], value, responses[row, u + 1])
-                        found[count, 1] = y + 0.99 * _peak(above, value, below)
-                        found[count, 2], found[count, 3] = 2 * mask + sign, abs(value)
-                        count += 1
+                    columns = _unsuppressed(bounds, own, around, is_minimum, x)
+                    while columns:
+                        u = np.uint32(x + simd.lowest_bit(columns))
+                        columns &= columns - 1
+                        response = around[is_minimum, u]
+                        v = _row_of(responses, ring, (band - 1) * _BAND, u, response)
+                        if u < width - MARGIN and u - last_u > _RADIUS and valid[v, u]:
+                            found[count, _U], found[count, _V] = _subpixel(responses, ring, u, v)
+                            found[count, _CLASS] = 2 * is_corner + is_minimum
+                            found[count, _STRENGTH] = abs(response)
+                            last_u, count = np.int64(u), count + 1
     return found[:count]
 
 
@@ -156,7 +179,7 @@ def _describe(image: Image, found: Array) -> tuple:
     (height, width), count = image.shape, len(found)
     starts = np.zeros(CLASSES * height + 2, np.int32)
     for i in range(count):
-        starts[int(found[i, 2]) * height + int(found[i, 1] + 0.5) + 2] += 1
+        starts[int(found[i, _CLASS]) * height + int(found[i, _V] + 0.5) + 2] += 1
     for key in range(1, len(starts)):
         starts[key] += starts[key - 1]
     u, v, strength = np.zeros(count + 8, np.float32), np.empty(count, np.float32), np.empty(count, np.float32)
@@ -166,11 +189,16 @@ def _describe(image: Image, found: Array) -> tuple:
     offsets = simd.load(_SAMPLE_Y, 0, 16) * (2 * width) + simd.load(_SAMPLE_X, 0, 16) * 2
     sobel_bytes = sobel.view(np.uint8)
     for i in range(count):
-        x, y = int(found[i, 0] + 0.5), int(found[i, 1] + 0.5)
-        key = int(found[i, 2]) * height + y + 1
+        x, y = int(found[i, _U] + 0.5), int(found[i, _V] + 0.5)
+        key = int(found[i, _CLASS]) * height + y + 1
         slot = starts[key]
         starts[key] += 1
-        u[slot], v[slot], kind[slot], strength[slot] = found[i, 0], found[i, 1], found[i, 2], found[i, 3]
+        u[slot], v[slot], kind[slot], strength[slot] = (
+            found[i, _U],
+            found[i, _V],
+            found[i, _CLASS],
+            found[i, _STRENGTH],
+        )
         both = simd.convert(simd.gather_pairs(sobel_bytes, offsets + 2 * (y * width + x)), np.int16)
         across, down = (both << 8) >> 8, both >> 8
         contrast = simd.total(simd.maximum(across, 0 - across) + simd.maximum(down, 0 - down))

@@ -10,8 +10,8 @@ import numpy as np
 from semidense_slam.arrays import Array, Pose
 from semidense_slam.geometry import se3
 from semidense_slam.geometry.rig import Intrinsics, StereoRig
-from semidense_slam.kernels import inline, kernel
-from semidense_slam.kernels.linalg import factorize, nudge, pose_jacobian, solve, warp
+from semidense_slam.kernels import brief_kernel, inline, kernel
+from semidense_slam.kernels.linalg import factorize, pose_jacobian, retract, solve, warp
 
 FAR_DISPARITY_PX = 3.5  # of the nearer features: a tenth of a pixel is then 3 % of scale
 _INLIER_CHI_SQUARE = 12.0
@@ -115,7 +115,7 @@ def _residual(matches: Matches, T: Pose, i: int) -> tuple:
     return chi_square if ratio > 0 else np.inf, (x, y, rho), (ru, rv, rd), (uu, uv, vv, dd)
 
 
-@kernel
+@brief_kernel
 def _refine(matches: Matches, T: Pose, covariance: Array, inliers: Array) -> bool:
     """Improve T in place, and fill in its covariance and its inliers."""
     hessian, chosen = np.empty((6, 6)), np.arange(len(inliers))
@@ -168,7 +168,7 @@ def _gauss_newton(matches: Matches, T: Pose, chosen: Array, gate: float, hessian
         if not factorize(factor, 6):
             return False
         solve(factor, step, 6)
-        nudge(T, step)
+        retract(T, step)
         size = 0.0
         for k in range(6):
             size += hessian[k, k] * step[k] ** 2

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from semidense_slam.arrays import Array
-from semidense_slam.kernels import kernel
+from semidense_slam.kernels import brief_kernel, kernel
 
 
 class NormalEquations(NamedTuple):
@@ -16,10 +16,11 @@ class NormalEquations(NamedTuple):
     def zeros(cls, size: int) -> "NormalEquations":
         return cls(np.zeros((size, size)), np.zeros(size))
 
-    def add(self, unknowns: Array, H: Array, g: Array | float = 0.0) -> None:
+    def add(self, unknowns: Array, H: Array, g: Array | None = None) -> None:
         """Add equations over some of the unknowns, in place."""
-        self.H[unknowns[:, None], unknowns] += H
-        self.g[unknowns] += g
+        _add_block(self.H, unknowns, np.ascontiguousarray(H))
+        if g is not None:
+            self.g[unknowns] += g
 
     def add_through(self, other: "NormalEquations", J: Array, unknowns: Array) -> None:
         """Add equations whose unknowns come in blocks: block k moves by J[k] @ step[unknowns[k]]."""
@@ -55,6 +56,26 @@ class NormalEquations(NamedTuple):
         gain = np.linalg.solve(H[np.ix_(unknowns, unknowns)] + np.diag(1 / variances), H[unknowns]).T
         rest = H - gain @ H[unknowns]
         return NormalEquations((rest + rest.T) / 2, g - gain @ g[unknowns])
+
+
+def inverse_of_definite(H: Array) -> Array:
+    """By Cholesky's factor, in a third of the time, unless rounding has left H without one."""
+    from scipy.linalg import lapack  # slow to import
+
+    factor, fault = lapack.dpotrf(H.T, lower=True)
+    if fault:
+        return np.linalg.inv(H)
+    lower = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+    inverse = lower + lower.T
+    np.fill_diagonal(inverse, lower.diagonal())
+    return inverse
+
+
+@brief_kernel
+def _add_block(H: Array, unknowns: Array, block: Array) -> None:
+    for row in range(len(unknowns)):
+        for column in range(len(unknowns)):
+            H[unknowns[row], unknowns[column]] += block[row, column]
 
 
 @kernel

@@ -30,8 +30,8 @@ class Flex:
 
     def learn(self, deviation: Array, prior_variances: Array, variances: Array) -> None:
         """Variance component estimation, from one keyframe's deviation and how well that is known."""
-        squares = np.minimum(deviation**2 / prior_variances, _MAX_SQUARE).reshape(2, 3).sum(axis=1)
+        chi_squares = np.minimum(deviation**2 / prior_variances, _MAX_SQUARE).reshape(2, 3).sum(axis=1)
         known = np.maximum(self._redundancy * _MEMORY, 0.1)
         self._redundancy = known + np.maximum(1 - variances / prior_variances, 0).reshape(2, 3).sum(axis=1)
-        scatter = self._scatter * np.sqrt((known + squares) / self._redundancy)
+        scatter = self._scatter * np.sqrt((known + chi_squares) / self._redundancy)
         self._scatter = scatter.clip(_LEAST_SCATTER, _MAX_SCATTER)

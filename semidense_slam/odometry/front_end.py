@@ -29,7 +29,7 @@ class FrontEnd:
         self._repeats, self._stereo = RepeatWatch(), StereoWatch(self.matcher, config)
         self._dots, self._parts = DotFilter(), FixedParts(rig)
         self._faults, self._is_far, self._is_turned = Condition(0), False, False
-        self._judged_misalignment = self.matcher.misalignment
+        self._checked_misalignment = self.matcher.misalignment
         self._switches = 0
         self._is_inspected = self._was_sound = False  # the newest frame, and the one before
 
@@ -45,8 +45,8 @@ class FrontEnd:
     @property
     def conditions(self) -> int:
         """Of the newest frame."""
-        if self._judged_misalignment is not self.matcher.misalignment:
-            self._judged_misalignment = self.matcher.misalignment
+        if self._checked_misalignment is not self.matcher.misalignment:
+            self._checked_misalignment = self.matcher.misalignment
             self._is_turned = largest_shift_px(self._rig, self.matcher.misalignment) > _TURNED_PX
         held = self._is_turned, self._parts.mask is not None, self._dots.is_on, self._is_far
         return int(self._faults) + sum(compress(_LASTING, held))

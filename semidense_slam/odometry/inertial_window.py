@@ -132,14 +132,14 @@ class InertialWindow:
         return whitening @ residual, whitening @ J
 
     def _learn_noise(self, residual: Array, fitted_covariance: Array) -> None:
-        """Variance component estimation: the residuals' squares, over their redundancy."""
-        squares, redundancies = np.minimum(residual**2, _MAX_SQUARE), 1 - fitted_covariance.diagonal()
+        """Variance component estimation: the residuals' chi-square, over their redundancy."""
+        chi_squares, redundancies = np.minimum(residual**2, _MAX_SQUARE), 1 - fitted_covariance.diagonal()
         densities = []
         for sensor, rows in enumerate(_SENSORS):
             known = self._redundancy[sensor] * _NOISE_MEMORY
             self._redundancy[sensor] = known + max(redundancies[rows].sum(), 0.1)
             density = self._noise[sensor] * math.sqrt(
-                (known + squares[rows].sum()) / self._redundancy[sensor]
+                (known + chi_squares[rows].sum()) / self._redundancy[sensor]
             )
             most = _MAX_NOISE_GAIN * self._least_noise.or_usual()[sensor]
             densities.append(min(max(density, self._least_noise[sensor]), most))

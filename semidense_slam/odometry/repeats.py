@@ -19,7 +19,7 @@ class RepeatWatch:
     def __init__(self) -> None:
         self._before: tuple[Image, Image] | None = None
         self._was_changing = self._is_noise_free = False
-        self._verdict = _NONE  # on the images that are being repeated
+        self._condition = _NONE  # on the images that are being repeated
 
     def inspect(self, frame: StereoFrame, velocity: Array) -> Condition:
         """`velocity` is the last one measured."""
@@ -33,16 +33,16 @@ class RepeatWatch:
             return _NONE
         shares = [np.count_nonzero(new != old) / new.size for new, old in zip(samples, before, strict=True)]
         if not any(share == 0 and _is_textured(new) for share, new in zip(shares, samples, strict=True)):
-            self._was_changing, self._verdict = bool(max(shares) > _CHANGED_SHARE), _NONE
+            self._was_changing, self._condition = bool(max(shares) > _CHANGED_SHARE), _NONE
         elif max(shares) > _CHANGED_SHARE:  # one side goes on
             return Condition.FROZEN
         elif self._was_changing:
             can_stop = math.hypot(*velocity[:3]) < _STOPPABLE[0] and math.hypot(*velocity[3:]) < _STOPPABLE[1]
             is_exact = self._is_noise_free or _has_no_noise(frame.left)
-            self._was_changing, self._verdict = False, _NONE if can_stop and is_exact else Condition.FROZEN
-        elif not self._verdict:
+            self._was_changing, self._condition = False, _NONE if can_stop and is_exact else Condition.FROZEN
+        elif not self._condition:
             self._is_noise_free = True
-        return self._verdict
+        return self._condition
 
 
 def are_identical(left: Image, right: Image) -> bool:

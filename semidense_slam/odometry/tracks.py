@@ -13,7 +13,7 @@ import numpy as np
 from semidense_slam.arrays import Array, Image, Pose
 from semidense_slam.geometry.misalignment import Correction, ideal_pixel, ideal_pixels, real_pixel
 from semidense_slam.geometry.rig import Intrinsics
-from semidense_slam.kernels import inline, kernel
+from semidense_slam.kernels import brief_kernel, inline, kernel
 from semidense_slam.kernels.linalg import warp
 from semidense_slam.odometry import egomotion, world
 from semidense_slam.odometry.block_search import find_blocks
@@ -22,6 +22,7 @@ from semidense_slam.odometry.matching import FeatureFrame, Matcher
 from semidense_slam.odometry.patches import (
     TEMPLATE_FLOATS,
     StereoMatch,
+    Warp,
     align_patch,
     cut_template,
     match_stereo,
@@ -186,14 +187,15 @@ def _follow(state: Array, templates: Array, image: Image, valid: Image, rig: Int
         p, q, r, s = across[0] - u, down[0] - u, across[1] - v, down[1] - v
         a, b = p * shape[0] + q * shape[2], p * shape[1] + q * shape[3]
         c, d = r * shape[0] + s * shape[2], r * shape[1] + s * shape[3]
-        start = (u - a * centre[0] - b * centre[1], v - c * centre[0] - d * centre[1], a, b, c, d)
-        found, w, covariance = align_patch(image, templates, slot, start, _SHAPE_PRIOR, work)
-        new_u, new_v = w[0] + w[2] * centre[0] + w[3] * centre[1], w[1] + w[4] * centre[0] + w[5] * centre[1]
+        start = Warp(u - a * centre[0] - b * centre[1], v - c * centre[0] - d * centre[1], a, b, c, d)
+        found, fitted, covariance = align_patch(image, templates, slot, start, _SHAPE_PRIOR, work)
+        new_u = fitted.u + fitted.u_by_x * centre[0] + fitted.u_by_y * centre[1]
+        new_v = fitted.v + fitted.v_by_x * centre[0] + fitted.v_by_y * centre[1]
         if found and (new_u - u) ** 2 + (new_v - v) ** 2 < _MAX_SHIFT_PX**2:
             track["seen"] = valid[int(new_v + 0.5), int(new_u + 0.5)] != 0
             track["latest"][0], track["latest"][1] = new_u, new_v
             for k in range(4):
-                track["latest_shape"][k] = w[2 + k]
+                track["latest_shape"][k] = fitted[2 + k]
             _set_weights(track, covariance)
             slots[count] = slot
             count += track["seen"]
@@ -226,7 +228,7 @@ def _sample(state: Array, most: np.int64) -> Array:
     return slots[:count]
 
 
-@kernel
+@brief_kernel
 def _search(state: Array, last: Image, image: Image, rig: Intrinsics, T: Pose) -> tuple:
     """The arrays of `Matches` for a sample of the tracks, to the nearest pixel."""
     slots = _sample(state, np.int64(_SAMPLES))
@@ -248,7 +250,7 @@ def _search(state: Array, last: Image, image: Image, rig: Intrinsics, T: Pose) -
     return old[:count], new[:count], weights[:count], np.full(count, _FLOOR_PX2)
 
 
-@kernel
+@brief_kernel
 def _stereo_share(state: Array, templates: Array, pair: _Pair, rig: Intrinsics, T: Pose) -> float:
     """Of a sample of the tracks, the share that the right image shows where their depth says."""
     height, width = pair.right.shape

@@ -10,7 +10,7 @@ from semidense_slam.arrays import Array, Pose
 from semidense_slam.config import Config
 from semidense_slam.geometry import se3
 from semidense_slam.geometry.rig import Intrinsics, View, ViewId
-from semidense_slam.kernels import kernel
+from semidense_slam.kernels import brief_kernel
 from semidense_slam.kernels.linalg import warp
 from semidense_slam.odometry.egomotion import FAR_DISPARITY_PX, Prediction, upper_quartile
 from semidense_slam.odometry.estimators import AT_KEYFRAME, DirectEstimator, Estimator, FeatureEstimator, Step
@@ -209,7 +209,7 @@ def _with_turn(step: Step, T_key_predicted: Pose) -> Step:
     return replace(step, T_key_cam=step.T_key_cam @ se3.exp(change))
 
 
-@kernel
+@brief_kernel
 def _mean_flow(points: Array, rig: Intrinsics, T: Pose, most_px: float) -> float:
     total = 0.0
     for i in range(len(points)):

@@ -20,7 +20,7 @@ from semidense_slam.inertial import model as imu
 from semidense_slam.inertial.model import ImuEstimate
 from semidense_slam.inertial.navigator import Keystate
 from semidense_slam.odometry import landmarks
-from semidense_slam.odometry.equations import NormalEquations
+from semidense_slam.odometry.equations import NormalEquations, inverse_of_definite
 from semidense_slam.odometry.flex import MOUNT_SIGMAS, Flex
 from semidense_slam.odometry.inertial_window import InertialWindow
 from semidense_slam.odometry.kinematics import Shot
@@ -268,7 +268,7 @@ class Window:
         undo them: that a rig is sound unless it is clearly knocked, and exact unless it is measurably not.
         """
         covariance = np.zeros_like(H)
-        covariance[6:, 6:] = np.linalg.inv(H[6:, 6:])
+        covariance[6:, 6:] = inverse_of_definite(H[6:, 6:])
         step, now, unknowns = -covariance @ g, self._values, self._unknowns
         applied, is_free = np.zeros(len(g)), np.arange(len(g)) >= 6
         for index, (view, calibration) in enumerate(zip(self.rig.views, self._calibrations, strict=True)):

@@ -11,7 +11,7 @@ import numpy as np
 
 from semidense_slam.arrays import Array, Pose
 from semidense_slam.geometry import se3
-from semidense_slam.kernels import kernel
+from semidense_slam.kernels import brief_kernel
 from semidense_slam.odometry import egomotion
 from semidense_slam.odometry.egomotion import Matches, Motion, Prediction
 
@@ -25,7 +25,7 @@ _FAR_DISPARITY_PX = 3.0  # below which a point is hardly farther
 _FARNESS, _COUNT, _HISTORY = 1.2, 0.15, 0.3  # exponents in a claim, beside the spread's 1
 
 
-@kernel
+@brief_kernel
 def extent(points: Array, chosen: Array) -> float:
     """How far and how widely spread the chosen rows of u, v and disparity are, on a scale of its own."""
     count = u = v = uu = uv = vv = depth = 0.0

@@ -58,13 +58,13 @@ class ImageCheck:
         self._frames += 1
         if self._frames <= _FIRST_FRAMES or self._frames % _INTERVAL == 0:
             try:
-                self.judge(raw, survey(self._rig, *rectified))
+                self.evaluate(raw, survey(self._rig, *rectified))
             except SlamError as error:
                 self._fault, self._faults = str(error), self._faults + 1
         if self._faults > 1 and not self.passed:
             raise SlamError(f"{self._fault} If the images are right, set rectify.check_images to false.")
 
-    def judge(self, raw: tuple[Image, Image], matches: Matches) -> None:
+    def evaluate(self, raw: tuple[Image, Image], matches: Matches) -> None:
         """Raise, set `passed` and perhaps `warning`, or do nothing if the frame shows too little."""
         if are_identical(*raw):
             raise SlamError(IDENTICAL_IMAGES)

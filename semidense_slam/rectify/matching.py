@@ -8,7 +8,7 @@ import numpy as np
 from semidense_slam.arrays import Array, Image
 from semidense_slam.kernels import inline, kernel
 from semidense_slam.odometry.detection import MARGIN
-from semidense_slam.odometry.patches import TEMPLATE_FLOATS, align_patch, cut_template
+from semidense_slam.odometry.patches import TEMPLATE_FLOATS, Warp, align_patch, cut_template
 
 _SEARCH_RADIUS = 4  # of the window on the reduced images
 _MIN_CORNER_STRENGTH = 2e-5
@@ -94,7 +94,7 @@ def _search(left: Array, right: Array, corners: Array, low: int, high: int, rows
     radius, side = _SEARCH_RADIUS, 2 * _SEARCH_RADIUS + 1
     shifts = np.full((len(corners), 2), np.nan)
     scores = np.empty((2 * rows + 1, high - low + 1), np.float32)
-    sums, squares = np.empty(high - low + side, np.float32), np.empty(high - low + side, np.float32)
+    sums, energies = np.empty(high - low + side, np.float32), np.empty(high - low + side, np.float32)
     for index in range(len(corners)):
         u, v = corners[index, 0], corners[index, 1]
         first, top = max(u - high, radius), max(v - rows, radius)
@@ -109,7 +109,7 @@ def _search(left: Array, right: Array, corners: Array, low: int, high: int, rows
         for y in range(lines):
             line = scores[y]
             for x in range(count + side - 1):
-                sums[x] = squares[x] = 0
+                sums[x] = energies[x] = 0
             for x in range(count):
                 line[x] = 0
             for i in range(side):
@@ -117,19 +117,19 @@ def _search(left: Array, right: Array, corners: Array, low: int, high: int, rows
                 window = left[v + i - radius, u - radius :]
                 for x in range(count + side - 1):
                     sums[x] += source[x]
-                    squares[x] += source[x] * source[x]
+                    energies[x] += source[x] * source[x]
                 for x in range(count):
                     total = np.float32(0)
                     for j in range(2 * _SEARCH_RADIUS + 1):
                         total += (window[j] - mean) * source[x + j]
                     line[x] += total
             for x in range(count):
-                total = square = np.float32(0)
+                total = power = np.float32(0)
                 for j in range(2 * _SEARCH_RADIUS + 1):
                     total += sums[x + j]
-                    square += squares[x + j]
+                    power += energies[x + j]
                 line[x] /= np.sqrt(
-                    energy * (square - total * total / np.float32(side * side) + np.float32(1))
+                    energy * (power - total * total / np.float32(side * side) + np.float32(1))
                 )
             for x in range(count):
                 if line[x] > best:
@@ -146,13 +146,13 @@ def _search(left: Array, right: Array, corners: Array, low: int, high: int, rows
 
 @inline
 def _mean_and_energy(image: Array, u: int, v: int, radius: int) -> tuple[float, float]:
-    total = square = 0.0
+    total = energy = 0.0
     for y in range(v - radius, v + radius + 1):
         for x in range(u - radius, u + radius + 1):
             total += image[y, x]
-            square += np.float64(image[y, x]) ** 2
+            energy += np.float64(image[y, x]) ** 2
     mean = total / (2 * radius + 1) ** 2
-    return np.float32(mean), np.float32(square - total * mean + 1)  # type: ignore[return-value]
+    return np.float32(mean), np.float32(energy - total * mean + 1)  # type: ignore[return-value]
 
 
 @kernel
@@ -167,8 +167,8 @@ def _fit(left: Image, right: Image, pixels: Array, shifts: Array, reach: float) 
         if min(u, v, width - 1 - u, height - 1 - v) < MARGIN:
             continue
         cut_template(left, u, v, templates, slot)
-        start = (u + shifts[index, 0], v + shifts[index, 1], 1.0, 0.0, 0.0, 1.0)
+        start = Warp(u + shifts[index, 0], v + shifts[index, 1], 1.0, 0.0, 0.0, 1.0)
         found, warp, (_, _, variance) = align_patch(right, templates, slot, start, _SLANT_PRIOR, work)
-        if found and max(abs(warp[0] - start[0]), abs(warp[1] - start[1])) < 1.5 * reach:
-            fits[index, 0], fits[index, 1], fits[index, 2] = u - warp[0], warp[1] - v, np.sqrt(variance)
+        if found and max(abs(warp.u - start[0]), abs(warp.v - start[1])) < 1.5 * reach:
+            fits[index, 0], fits[index, 1], fits[index, 2] = u - warp.u, warp.v - v, np.sqrt(variance)
     return fits

@@ -2,8 +2,11 @@
 
 import logging
 import math
+import threading
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
+from typing import Any
 
 import cv2
 import numpy as np
@@ -19,7 +22,7 @@ from semidense_slam.rectify.config import RectifyConfig
 from semidense_slam.rectify.extrinsics import OnlineExtrinsics
 from semidense_slam.rectify.periphery import choose_periphery, is_inside_circle
 from semidense_slam.rectify.refinement import refined
-from semidense_slam.rectify.resampling import NODE_STEP, Resampler, node_shape, unmasked
+from semidense_slam.rectify.resampling import NODE_STEP, Resampler, block_means, node_shape, unmasked
 from semidense_slam.rectify.view import choose_view, look_up_table, rays
 from semidense_slam.values import MISALIGNMENT_SIZE, StereoFrame
 
@@ -70,10 +73,9 @@ class StereoRectifier:
         raw = frame.left, frame.right
         check_format(self._calibration, *raw)
         self._depth.observe(*raw)
-        if self._extrinsics:
-            rotations = self._extrinsics.advance(frame.stamp_ns)
-            for view in self._views:
-                view.turn(rotations)
+        rotations = self._extrinsics.advance(frame.stamp_ns) if self._extrinsics else None
+        if rotations:
+            self._views[0].turn(rotations)
         rectified = self._apply(*raw)
         if self._config.check_images and not self.check.passed:
             known = self.check.warning
@@ -84,7 +86,7 @@ class StereoRectifier:
             return StereoFrame(frame.stamp_ns, rectified[0], rectified[0])
         if self._extrinsics:
             self._extrinsics.observe(*rectified)
-        periphery = tuple(view.apply(raw, self._depth) for view in self._views[1:])
+        periphery = _Periphery(self._views[1:], raw, copy(self._depth), rotations)
         return StereoFrame(frame.stamp_ns, *rectified, periphery=periphery or frame.periphery)
 
     def current_calibration(self) -> StereoCalibration:
@@ -105,11 +107,39 @@ class StereoRectifier:
         """Compile or load the kernels, so that the first frame doesn't wait for them."""
         for dtype in (np.uint16, np.uint8):
             cameras = self._calibration.left, self._calibration.right
-            rectified = self._apply(*(np.zeros(camera.size[::-1], dtype) for camera in cameras))
+            left, right = (np.zeros(camera.size[::-1], dtype) for camera in cameras)
+            rectified = self._apply(left, right)
+            block_means(left, 3)
         survey(self.rig, *rectified)
 
     def _apply(self, left: Image, right: Image) -> tuple[Image, Image]:
         return self._views[0].apply((left, right), self._depth)
+
+
+class _Periphery(Sequence[tuple[Image, Image]]):
+    """Rectifies a view when it is first asked for, on that thread. Most frames never need theirs."""
+
+    def __init__(
+        self,
+        views: Sequence["_ViewRectifier"],
+        raw: tuple[Image, Image],
+        depth: BitDepth,
+        rotations: Sequence[Array] | None,
+    ) -> None:
+        self._views, self._raw, self._depth, self._rotations = views, raw, depth, rotations
+        self._images: dict[int, tuple[Image, Image]] = {}
+
+    def __len__(self) -> int:
+        return len(self._views)
+
+    def __getitem__(self, index: Any) -> Any:
+        view = self._views[index]
+        with view.lock:
+            if index not in self._images:
+                if self._rotations:
+                    view.turn(self._rotations)
+                self._images[index] = view.apply(self._raw, self._depth)
+        return self._images[index]
 
 
 class _ViewRectifier:
@@ -128,6 +158,7 @@ class _ViewRectifier:
             for camera, R_camera_centre, mask in zip(*sides, strict=True)
         )
         self.rig = replace(view, left_mask=left.mask, right_mask=right.mask)
+        self.lock = threading.Lock()
 
     def apply(self, raw: tuple[Image, Image], depth: BitDepth) -> tuple[Image, Image]:
         return self._cameras[0].apply(raw[0], depth), self._cameras[1].apply(raw[1], depth)

@@ -25,6 +25,7 @@ _POSITIONS = 4 * _PHASES + 1  # from -0.5 to 3.5 in the window; the outer ones s
 _UNIT = 2**14
 _BLURS = 7
 _MAX_B = 1.5
+_SPARE_ROWS = 16  # for the filter, and for a frame that flexes
 _MAX_SCALE = 2.5  # raw pixels to an output pixel; above it, four taps are too few
 
 
@@ -54,8 +55,14 @@ class Resampler:
         self.mask = None if valid.all() else valid.astype(np.uint8) * np.uint8(255)
         planes = np.ascontiguousarray(np.moveaxis(table, -1, 0), np.float32)
         scales, self._shrink = _scales_and_shrink(planes, valid, raw_size)
-        self._size = raw_size[0] // self._shrink, raw_size[1] // self._shrink
-        self._planes = (np.where(valid, planes, 0) - (self._shrink - 1) / 2) / self._shrink
+        planes = (np.where(valid, planes, 0) - (self._shrink - 1) / 2) / self._shrink
+        first, end = 0, raw_size[1] // self._shrink
+        if self._shrink > 1 and valid.any():  # only the rows that the view needs are averaged
+            first = max(int(planes[1][valid].min()) - _SPARE_ROWS, 0)
+            end = min(int(planes[1][valid].max()) + _SPARE_ROWS, end)
+        planes[1] -= first
+        self._planes, self._rows = planes, slice(first * self._shrink, end * self._shrink)
+        self._size = raw_size[0] // self._shrink, end - first
         # Blur by the variance (scale² - 1) / 6 in all, of which averaging the blocks has done a part.
         B = np.clip((2 * scales**2 - self._shrink**2 - 1) / (4 * self._shrink**2), 0, _MAX_B)
         self._blurs = np.rint(B * (_BLURS - 1) / _MAX_B).astype(np.uint8)
@@ -69,15 +76,36 @@ class Resampler:
 
     def __call__(self, raw: Image, bit_depth: int = 8) -> Image:
         if self._shrink > 1:
-            width, height = self._size
-            whole_blocks = raw[: height * self._shrink, : width * self._shrink]
-            raw = cv2.resize(whole_blocks, self._size, interpolation=cv2.INTER_AREA)
+            raw = block_means(raw[self._rows], self._shrink)
         if raw.shape != self._size[::-1]:
             raise ValueError(f"The table is for images of {self._size}, not {raw.shape[::-1]}.")
         result = np.empty(self._shape, np.uint8)
         gain = 2.0 ** (8 - bit_depth)
         _resample(read_only(raw), self._taps.view(np.uint16), _X_WEIGHTS, _Y_WEIGHTS, gain, result)
         return result if self.mask is None else np.bitwise_and(result, self.mask, out=result)
+
+
+def block_means(image: Image, side: int) -> Image:
+    height, width = (size // side for size in image.shape)
+    if side != 3:
+        return cv2.resize(
+            image[: height * side, : width * side], (width, height), interpolation=cv2.INTER_AREA
+        )
+    means = np.empty((height, width), image.dtype)
+    _thirds(read_only(image), means)  # OpenCV vectorises only halves
+    return means
+
+
+@kernel
+def _thirds(image: Image, means: Image) -> None:
+    sums = np.empty(image.shape[1], np.int32)
+    for row in range(len(means)):
+        above, middle, below = image[3 * row], image[3 * row + 1], image[3 * row + 2]
+        for x in range(len(sums)):
+            sums[x] = np.int32(above[x]) + np.int32(middle[x]) + np.int32(below[x])
+        for x in range(means.shape[1]):
+            total = np.float32(np.int32(sums[3 * x] + sums[3 * x + 1] + sums[3 * x + 2]))
+            means[row, x] = np.int32(total * np.float32(1 / 9) + np.float32(0.5))
 
 
 def _scales_and_shrink(planes: Array, valid: Array, raw_size: tuple[int, ...]) -> tuple[Array, int]:

@@ -16,7 +16,6 @@ from collections.abc import Sequence
 from importlib import metadata
 from typing import Any, NoReturn
 
-from semidense_slam.allocator import keep_freed_memory
 from semidense_slam.errors import SlamError
 from semidense_slam.ros.settings import NODES
 from semidense_slam.share import share_path
@@ -121,7 +120,6 @@ def _tune_process() -> None:
     use_dds_profile()
     # Odometry takes the GIL back after every kernel; by default a busy thread would keep it for 5 ms.
     sys.setswitchinterval(0.0002)
-    keep_freed_memory()
 
 
 def _spin(classes: list[Any], own_arguments: list[list[str]], shared_arguments: list[str]) -> int:

@@ -24,7 +24,7 @@ def frame(stamp, tracked=True, segment=0):
 
 def chained(*items):
     graph = PoseGraph()
-    chain = Chain(graph)
+    chain = Chain(graph, 10)
     for item in items:
         chain.add_frame(item) if isinstance(item, TrackedFrame) else chain.add_keyframe(item, 5.0)
     return graph, chain

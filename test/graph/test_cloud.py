@@ -37,12 +37,12 @@ def test_the_keyframe_cloud_leaves_out_uncertain_and_lonely_pixels():
     assert cloud.points[:, 0].max() == pytest.approx(0)
 
 
-def test_what_moved_since_the_witness_stays_out_of_the_map():
+def test_what_moved_since_the_last_keyframe_stays_out_of_the_map():
     van = np.s_[10:30, 20:40]
     forward = se3.from_parts(np.eye(3), np.array([0, 0, 0.5]))
-    witness = wall(rho=(..., 1 / 5.5))
-    witness.depth.inverse_depth[van] = 0.4  # it keeps its distance
-    cloud, _ = sort_pixels(RIG, wall(rho=(van, 0.4)), 0.02, (witness, forward))
+    reference = wall(rho=(..., 1 / 5.5))
+    reference.depth.inverse_depth[van] = 0.4  # it keeps its distance
+    cloud, _ = sort_pixels(RIG, wall(rho=(van, 0.4)), 0.02, (reference, forward))
     assert len(cloud) > 2000 and cloud["inverse_depth"].max() < 0.21
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from semidense_slam.geometry import se3
 from semidense_slam.graph.config import GraphConfig
-from semidense_slam.graph.consistency import LoopJudge
+from semidense_slam.graph.consistency import LoopVerifier
 from semidense_slam.graph.keyframe_graph import KeyframeGraph
 from semidense_slam.io.map_file import MapFile
 from semidense_slam.values import DepthMap
@@ -66,9 +66,9 @@ def test_drift_beyond_the_search_radius_closes_by_appearance_alone(room, recogni
 
 
 def test_look_alike_corridors_are_seen_but_refused(corridors, monkeypatch):
-    measured, admit = [], LoopJudge.admit
+    measured, admit = [], LoopVerifier.admit
     monkeypatch.setattr(
-        LoopJudge, "admit", lambda judge, edges: measured.extend(edges) or admit(judge, edges)
+        LoopVerifier, "admit", lambda verifier, edges: measured.extend(edges) or admit(verifier, edges)
     )
     graph = corridors.fly(corridors.keyframes())
 

@@ -1,4 +1,4 @@
-"""The graph, its optimiser and the judge of loops, on measurements alone."""
+"""The graph, its optimiser and the verifier of loops, on measurements alone."""
 
 from dataclasses import replace
 from types import SimpleNamespace
@@ -9,7 +9,7 @@ import pytest
 from semidense_slam.geometry import se3
 from semidense_slam.graph.closer import LoopCloser
 from semidense_slam.graph.config import GraphConfig
-from semidense_slam.graph.consistency import LoopJudge
+from semidense_slam.graph.consistency import LoopVerifier
 from semidense_slam.graph.edges import Edge, edge_errors
 from semidense_slam.graph.optimizer import optimize
 from semidense_slam.graph.pose_graph import PoseGraph
@@ -44,7 +44,7 @@ def gap_m(graph, vertex):
 
 
 def closer_of(graph, monkeypatch, measure):
-    closer = LoopCloser(graph, MemoryStore(), GraphConfig(keyframe_spacing=0))
+    closer = LoopCloser(graph, MemoryStore(), GraphConfig(keyframe_spacing=0), 10)
     monkeypatch.setattr(closer, "_measure", lambda query: measure(query.vertex))
 
     def drive(count):
@@ -109,10 +109,10 @@ def test_ten_metres_and_ten_degrees_of_drift_close_once_confirmed(monkeypatch):
 
 def test_a_loop_that_drift_cannot_explain_is_refused_however_often_it_is_seen():
     graph = extend(PoseGraph(), 50)
-    judge = LoopJudge(graph, max_drift=0.1)
+    verifier = LoopVerifier(graph, max_drift=0.1, reach=20)
     for vertex in range(50, 80):
         extend(graph, 1)
-        assert judge.admit([replace(loop(vertex - 30, vertex), T_source_target=np.eye(4))]) == []
+        assert verifier.admit([replace(loop(vertex - 30, vertex), T_source_target=np.eye(4))]) == []
 
 
 def test_a_false_loop_is_removed_when_more_contradict_it(monkeypatch):
@@ -146,6 +146,8 @@ def test_a_false_merge_is_undone(monkeypatch):
 def test_a_lost_camera_that_matches_two_places_waits():
     graph = extend(PoseGraph(), 100)
     graph.add_vertex(np.eye(4), 10.0, None, None)
-    judge = LoopJudge(graph, max_drift=0.1)
-    assert judge.admit([replace(loop(source, 100), T_source_target=np.eye(4)) for source in (10, 60)]) == []
-    assert len(judge.admit([loop(10, 100), loop(60, 100)])) == 2
+    verifier = LoopVerifier(graph, max_drift=0.1, reach=20)
+    assert (
+        verifier.admit([replace(loop(source, 100), T_source_target=np.eye(4)) for source in (10, 60)]) == []
+    )
+    assert len(verifier.admit([loop(10, 100), loop(60, 100)])) == 2

@@ -2,7 +2,7 @@ import numba
 import numpy as np
 
 from semidense_slam.geometry import se3
-from semidense_slam.kernels.linalg import factorize, nudge, pose_jacobian, solve, warp
+from semidense_slam.kernels.linalg import factorize, pose_jacobian, retract, solve, warp
 
 T = se3.exp(np.array([0.3, -0.2, 0.1, 0.1, 0.2, -0.15]))
 
@@ -18,7 +18,7 @@ def solved(matrix, vector):
 @numba.njit
 def after_step(T, step):
     moved = T.copy()
-    nudge(moved, step)
+    retract(moved, step)
     x, y, rho, _ = warp(moved, 0.4, -0.3, 0.5)
     return moved, np.array([x, y, rho]), pose_jacobian(x, y, rho, 2.0, -3.0, 5.0)
 
@@ -31,7 +31,7 @@ def test_solve_agrees_with_numpy_and_notices_an_indefinite_matrix():
     assert not solved(-np.eye(6), rows[0])[0]
 
 
-def test_warp_moves_the_point_and_nudge_stays_rigid():
+def test_warp_moves_the_point_and_retract_stays_rigid():
     moved, warped, _ = after_step(T, np.full(6, 0.3))
     point = se3.transform(moved, np.array([0.4, -0.3, 1]) / 0.5)
     np.testing.assert_allclose(warped, np.array([*point[:2], 1]) / point[2])

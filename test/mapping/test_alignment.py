@@ -51,8 +51,8 @@ def test_the_normal_equations_agree_with_numpy_and_numerical_derivatives(pyramid
     points, level, T = pyramid(0)[0].points, pyramid(5)[0], se3.inverse(T_true)
     fx, fy, cx, cy, _ = level.intrinsics
 
-    def warped(T, nudge=0.0):
-        rays = np.column_stack([points[:, :2], np.ones(len(points)), points[:, 2].astype(float) + nudge])
+    def warped(T, delta=0.0):
+        rays = np.column_stack([points[:, :2], np.ones(len(points)), points[:, 2].astype(float) + delta])
         x, y, z, rho = T @ rays.T
         return np.array([fx * x / z + cx, fy * y / z + cy, rho / z])
 

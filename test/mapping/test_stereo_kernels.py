@@ -63,9 +63,9 @@ def test_pixel_fit(texture):
         for a, b in ((error, error), (error, slope), (slope, slope), (gradient, error))
     )
     fraction = ge / strength[kept]
-    spread = (ee - 2 * es * fraction + ss * fraction**2 + subpixel._NOISE_SQUARES) / (4 * strength[kept])
-    trust = 1 / (1 + spread / subpixel._BLOCK_VARIANCE_PX2)
+    fit_variance = (ee - 2 * es * fraction + ss * fraction**2 + subpixel._NOISE_SSD) / (4 * strength[kept])
+    fit_weight = 1 / (1 + fit_variance / subpixel._BLOCK_VARIANCE_PX2)
     assert kept.sum() > 0.95 * 9 * (cells > 0).sum()
-    np.testing.assert_allclose(disparity[kept], 4.5 + (fraction - 0.5) * trust, atol=1e-3)
-    np.testing.assert_allclose(variance[kept], spread * trust + subpixel._FLOOR_PX2, rtol=1e-2)
+    np.testing.assert_allclose(disparity[kept], 4.5 + (fraction - 0.5) * fit_weight, atol=1e-3)
+    np.testing.assert_allclose(variance[kept], fit_variance * fit_weight + subpixel._FLOOR_PX2, rtol=1e-2)
     assert abs(np.median(disparity[kept]) - 4.3) < 0.03

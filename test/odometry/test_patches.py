@@ -3,7 +3,7 @@ import numba
 import numpy as np
 
 from semidense_slam.odometry import patches
-from semidense_slam.odometry.patches import TEMPLATE_FLOATS, align_patch, cut_template
+from semidense_slam.odometry.patches import TEMPLATE_FLOATS, Warp, align_patch, cut_template
 
 
 @numba.njit
@@ -12,7 +12,7 @@ def find(image, other, start):
     slot = len(templates) - 1
     cut_template(image, slot + 100, slot + 50, templates, slot)
     prior = (0.0, 0.0, 1.0, 1.0, 1.0, 1.0)
-    return align_patch(other, templates, slot, start, prior, np.empty((8, 8))), templates[0]
+    return align_patch(other, templates, slot, Warp(*start), prior, np.empty((8, 8))), templates[0]
 
 
 START = (100.0, 50.0, 1.0, 0.0, 0.0, 1.0)

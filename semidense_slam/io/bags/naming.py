@@ -108,10 +108,10 @@ def choose_topics(
         raise SlamError(f"{bag} holds no stereo pair. Record both cameras; its image topics are: {listed}.")
     if len(best) != 1:
         cause = "holds several stereo pairs" if best else "does not tell left from right by its topics' names"
-        doubt = SlamError(f"{bag} {cause}. Choose with --topics LEFT RIGHT from: {listed}.")
+        ambiguity = SlamError(f"{bag} {cause}. Choose with --topics LEFT RIGHT from: {listed}.")
         if len(images) > 2 or "depth" in listed.lower():
-            raise doubt
-        return (min(images), max(images)), doubt
+            raise ambiguity
+        return (min(images), max(images)), ambiguity
     return best[0], None
 
 

@@ -46,7 +46,7 @@ class Reading:
 
 
 def choose(read: Reader, request: Request, frames: Iterable[StereoFrame], hints: Hints) -> Reading:
-    """`request.rectified` is the user's word, and is not doubted. Frames are only drawn if there is doubt."""
+    """`request.rectified` is the user's word, and is not checked. Frames are only drawn if it is unclear."""
     forms: list[bool | None] = [True, None] if hints.rectified else [None, True]
     if request.rectified is not None:
         forms, hints = [request.rectified], replace(hints, rectified=request.rectified)
@@ -159,14 +159,14 @@ def _findings(chosen: Reading, readings: list[Reading], error_px: float | None, 
     findings = []
     left = hints.sides[chosen.exchanges_images]
     if chosen.is_mended or hints.unordered:
-        doubt = "No name tells the left camera from the right one."
+        ambiguity = "No name tells the left camera from the right one."
         if not hints.unordered:
-            doubt = SHIFT_ON_LEFT if hints.shift_on_left else _REVERSED
+            ambiguity = SHIFT_ON_LEFT if hints.shift_on_left else _REVERSED
         if error_px is not None:
-            findings.append(f"{doubt} The images show that the left camera is {left}.")
+            findings.append(f"{ambiguity} The images show that the left camera is {left}.")
         elif not chosen.request.was_exchanged:
             findings.append(
-                f"{doubt} The first images don't confirm it, but {left} is taken as the left one."
+                f"{ambiguity} The first images don't confirm it, but {left} is taken as the left one."
             )
     if chosen.request.unnamed_model:
         findings.append(f"The images show that the unnamed lens model is {chosen.request.unnamed_model}.")

@@ -62,8 +62,8 @@ def open_plain(
     pairs = pair_unindexed(folder, left, right, options)
     hints = Hints((sides[0].name, sides[1].name))
     if not is_ordered:
-        doubt = f"Neither names nor images tell if {sides[0]} or {sides[1].name} is the left camera."
-        hints = replace(hints, unordered=SlamError(f"{doubt} Name the folders left and right."))
+        ambiguity = f"Neither names nor images tell if {sides[0]} or {sides[1].name} is the left camera."
+        hints = replace(hints, unordered=SlamError(f"{ambiguity} Name the folders left and right."))
     return pairs.source(
         f"images in {sides[0]} and {sides[1].name}", pairs.calibrate(options, own, hints=hints)
     )

@@ -27,7 +27,7 @@ class Mount:
         self._asked: tuple[str, int] | None = None
         self._first_asked_at: float | None = None
         self._T_base_optical: Pose | None = None
-        self._doubted: set[str] = set()
+        self._warned: set[str] = set()
         node.every(1.0, self._stop_searching)
 
     def find(self, camera_frame: str) -> Pose:
@@ -46,8 +46,8 @@ class Mount:
     def _check_optical(self, camera_frame: str, T_base_optical: Pose) -> None:
         """Only a passing warning, since TF cannot tell that mistake from a camera that does look up."""
         tilt_deg = math.degrees(math.acos(min(max(T_base_optical[2, 2], -1), 1)))
-        if tilt_deg < _UPWARD_DEG and camera_frame not in self._doubted:
-            self._doubted.add(camera_frame)
+        if tilt_deg < _UPWARD_DEG and camera_frame not in self._warned:
+            self._warned.add(camera_frame)
             direction = "straight up" if tilt_deg < _STRAIGHT_DEG else f"up, {tilt_deg:.0f}° off the vertical"
             self._node.report_loss(
                 "mount_direction",

@@ -18,7 +18,7 @@ IMAGE_TOPIC, CAMERAS_TOPIC = "periphery/image", "periphery/cameras"
 _DEPTH = 10
 _MAX_MISSES = 3  # in a row, after which a pair no longer waits
 
-Views = tuple[tuple[Pixels, Pixels], ...]
+Views = Sequence[tuple[Pixels, Pixels]]
 
 
 def cameras_message(rigs: Sequence[StereoRig], stamp: int) -> PointCloud2:

@@ -17,7 +17,7 @@ from semidense_slam.io.pairing import PAIR_PREFIXES
 from semidense_slam.rectify.config import RectifyConfig
 from semidense_slam.rectify.rectifier import StereoRectifier
 from semidense_slam.ros.links.mount import stated_mount
-from semidense_slam.ros.links.stereo import Cameras, StereoInput
+from semidense_slam.ros.links.stereo import QUEUE_DEPTH, Cameras, StereoInput
 from semidense_slam.ros.links.transforms import Listener
 from semidense_slam.ros.node import PATIENCE_S, SlamNode
 from semidense_slam.ros.settings import InputSettings, PairSettings
@@ -125,6 +125,9 @@ class RigInput:
 
     def _give(self, groups: Iterable[Group[tuple[StereoFrame, PairCameras]]]) -> None:
         for group in groups if 0 in self._mounts else ():  # the first pair is the body
+            if self._inputs[0].waiting > QUEUE_DEPTH * len(self._inputs):
+                self._inputs[0].skipped += 1  # a full queue would drop single pairs, and spoil every frame
+                continue
             if self._rig is None:
                 views = {n: (self.pairs[n].rig, *self.pairs[n].cameras.periphery) for n in self._mounts}
                 self._rig = Rig.of_pairs(

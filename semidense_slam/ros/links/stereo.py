@@ -133,7 +133,7 @@ class StereoInput:
         self._worker: Worker = (
             beside._worker if beside else node.start_worker(f"{prefix}pairs", lambda job: job(), 0)
         )
-        self._worker.deepen(QUEUE_DEPTH)
+        self._worker.deepen(QUEUE_DEPTH * (2 if beside else 1))  # with room to drop whole frames of a rig
         self._done = 0
         self._periphery: periphery.PeripheryInput | None = None
         self._pairer: StereoPairer[Any] = StereoPairer(round(settings.sync_tolerance_ms * 1e6))
@@ -147,7 +147,7 @@ class StereoInput:
         self._cameras: Cameras | None = None
         self._held: list[Any] = []  # pairs that came before their cameras
         self._held_dropped = 0
-        self._dropped_before = 0
+        self._dropped_before = self.skipped = 0  # the latter by whoever takes the pairs
         self._first_pair_at: float | None = None
         self._image_at = [time.monotonic()] * 2
         self._pair_at = time.monotonic()
@@ -160,11 +160,12 @@ class StereoInput:
         return all(self._node.count_publishers(entry.topic) for entry in self._images)
 
     def status(self) -> dict[str, Any]:
-        if self._worker.dropped > self._dropped_before and not self._shares_thread:
-            self._dropped_before = self._worker.dropped
+        dropped = self.skipped + (0 if self._shares_thread else self._worker.dropped)
+        if dropped > self._dropped_before:
+            self._dropped_before = dropped
             self._node.report_loss(
                 f"{self._prefix}overload",
-                f"{self._worker.dropped} pairs have been dropped, because they come faster than this node "
+                f"{dropped} pairs have been dropped, because they come faster than this node "
                 "works. Lower the frame rate or the image size.",
             )
         values = {
@@ -175,6 +176,10 @@ class StereoInput:
             "refusing": self._node.has_problem(f"{self._prefix}images"),
         }
         return {self._prefix + key: value for key, value in values.items()}
+
+    @property
+    def waiting(self) -> int:
+        return self._worker.waiting
 
     def run(self, job: Callable[[], None]) -> None:
         """On its thread, after the pairs that are waiting."""

@@ -18,7 +18,7 @@ _MAX_FRUSTA = 250
 _MAX_EDGES = 1000  # of odometry, and as many of loops
 
 
-def _spread(count: int, limit: int) -> Array:
+def _evenly(count: int, limit: int) -> Array:
     """At most `limit` indices, evenly spaced, with the first and the last."""
     return np.linspace(0, count - 1, min(count, limit)).round().astype(int)
 
@@ -27,7 +27,7 @@ def path_message(graph: KeyframeGraph | None, T_map_start: Pose, T_base_cam: Pos
     path = Path(header=stamped)
     if graph:
         trajectory = graph.trajectory()
-        chosen = _spread(len(trajectory.poses), _MAX_POSES)
+        chosen = _evenly(len(trajectory.poses), _MAX_POSES)
         poses = T_map_start @ trajectory.poses[chosen] @ se3.inverse(T_base_cam)
         path.poses = [
             standard.pose_message(T_map_base, standard.header(stamp_ns, stamped.frame_id))
@@ -53,10 +53,10 @@ def marker_message(
         return result
 
     poses = np.array(list(vertices.values()))
-    frusta = drawing.frustum_lines(rig.views, poses[_spread(len(poses), _MAX_FRUSTA // len(rig.views))])
+    frusta = drawing.frustum_lines(rig.views, poses[_evenly(len(poses), _MAX_FRUSTA // len(rig.views))])
     trajectory = graph.trajectory()
     positions = se3.transform(T_map_start, trajectory.poses[trajectory.tracked][:, :3, 3])
-    positions = positions[_spread(len(positions), _MAX_POSES)]
+    positions = positions[_evenly(len(positions), _MAX_POSES)]
     markers = [
         marker("keyframes", Marker.LINE_LIST, frusta, 0.05, drawing.KEYFRAME_COLOUR),
         marker("frames", Marker.SPHERE_LIST, positions, 0.2, drawing.FRAME_COLOUR),
@@ -64,7 +64,7 @@ def marker_message(
     all_edges = graph.edges()
     for name, is_loop in (("edges", False), ("loops", True)):
         edges = [edge for edge in all_edges if edge.is_loop == is_loop]
-        edges = [edges[index] for index in _spread(len(edges), _MAX_EDGES)]
+        edges = [edges[index] for index in _evenly(len(edges), _MAX_EDGES)]
         ends = np.array([vertices[vertex][:3, 3] for edge in edges for vertex in (edge.source, edge.target)])
         markers.append(marker(name, Marker.LINE_LIST, ends, 0.08, (1.0, 1.0, 1.0)))
         colours = drawing.error_colours(np.repeat([edge.error for edge in edges], 2))
