@@ -8,7 +8,8 @@ from semidense_slam.arrays import Array, Image
 from semidense_slam.kernels import inline, kernel, simd
 from semidense_slam.mapping.block_matching import keep_mutual
 
-_SUPPORT_STEP = 6
+_SUPPORT_STEP = 10
+_BLOCK = 2  # pixels that are searched as one: the result is worth about a pixel of disparity
 _PRIOR_WEIGHT = 15.0  # in units of the SAD
 _MAX_COST = 220
 _LANES = np.array([255] * 7 + [0], np.uint8)
@@ -25,7 +26,8 @@ def densify(left: Image, right: Image, disparity: Array, variance: Array) -> Arr
         triangles = support[Delaunay(support[:, :2]).simplices]
     except QhullError:  # all on one line
         return np.full_like(disparity, -1)
-    return _guided_search(left, right, triangles)
+    blocks = _guided_search(left, right, triangles)
+    return blocks.repeat(_BLOCK, axis=0).repeat(_BLOCK, axis=1)[: left.shape[0], : left.shape[1]].copy()
 
 
 def _support_points(disparity: Array, variance: Array) -> Array:
@@ -52,16 +54,17 @@ def _cost(left: Image, right: Image, at: int, width: int, disparity: int) -> int
 
 @kernel
 def _guided_search(left: Image, right: Image, triangles: Array) -> Array:
-    """Each pixel tries the disparities near its triangle's plane, and its corners' for depth edges."""
+    """Each block tries the disparities near its triangle's plane, and its corners' for depth edges."""
     height, width = left.shape
-    disparity = np.full((height, width), -1, np.float32)
-    costs = np.empty((height, width), np.int32)
+    shape = -(-height // _BLOCK), -(-width // _BLOCK)
+    disparity, costs = np.full(shape, -1, np.float32), np.empty(shape, np.int32)
     for t in triangles:
         x0, y0 = t[0, 0], t[0, 1]
         x1, y1, x2, y2 = t[1, 0] - x0, t[1, 1] - y0, t[2, 0] - x0, t[2, 1] - y0
         area = x1 * y2 - x2 * y1
-        for y in range(int(y0 + min(0, y1, y2)), int(y0 + max(0, y1, y2)) + 1):
-            for x in range(int(x0 + min(0, x1, x2)), int(x0 + max(0, x1, x2)) + 1):
+        top, first = int(y0 + min(0, y1, y2)), int(x0 + min(0, x1, x2))
+        for y in range(top + -top % _BLOCK, int(y0 + max(0, y1, y2)) + 1, _BLOCK):
+            for x in range(first + -first % _BLOCK, int(x0 + max(0, x1, x2)) + 1, _BLOCK):
                 a = ((x - x0) * y2 - (y - y0) * x2) / area
                 b = ((y - y0) * x1 - (x - x0) * y1) / area
                 if not (a >= -1e-9 and b >= -1e-9 and a + b <= 1 + 1e-9):
@@ -76,8 +79,9 @@ def _guided_search(left: Image, right: Image, triangles: Array) -> Array:
                     cost = _cost(left, right, y * width + x, width, whole)
                     energy = cost + _PRIOR_WEIGHT * min((candidate - plane) ** 2, 3.0)
                     if energy < least:
-                        least, costs[y, x], disparity[y, x] = energy, cost, max(candidate, 0.0)
+                        least, block = energy, (y // _BLOCK, x // _BLOCK)
+                        costs[block], disparity[block] = cost, max(candidate, 0.0)
     owners = np.empty(width, np.int32)
-    for y in range(height):
-        keep_mutual(disparity[y], 1, costs[y], owners)
+    for y in range(len(disparity)):
+        keep_mutual(disparity[y], _BLOCK, costs[y], owners)
     return disparity

@@ -4,7 +4,7 @@ import numpy as np
 
 from semidense_slam.arrays import Array, Image, Pose
 from semidense_slam.geometry.rig import StereoRig
-from semidense_slam.kernels import kernel, simd
+from semidense_slam.kernels import inline, kernel, simd
 from semidense_slam.kernels.linalg import warp
 from semidense_slam.values import DepthMap, Keyframe
 
@@ -45,7 +45,7 @@ def _propagate(
     fx, fy, cx, cy, _ = intrinsics
     gain, offset = brightness
     height, width = image.shape
-    depth, variance = np.zeros((height, width), np.float32), np.zeros((height, width), np.float32)
+    depth, variance = np.zeros(image.size, np.float32), np.zeros(image.size, np.float32)
     lanes = simd.pack((0, 1, 2, 3, 4, 5, 6, 7))
     for row in range(height):
         for column in range(0, width - 7, 8):
@@ -58,23 +58,36 @@ def _propagate(
             us, vs = xs * fx + (cx + 0.5), ys * fy + (cy + 0.5)
             inside = (ratio > 0) & (us > 1) & (us < width - 1) & (vs > 1) & (vs < height - 1)
             variances = old_variances * (ratio * ratio) * (ratio * ratio) + rhos * rhos * _DRIFT**2
-            todo = simd.bits(known & inside)
+            us, vs = simd.where(known & inside, us, 1), simd.where(known & inside, vs, 1)
+            targets = simd.convert(vs, np.int32) * width + simd.convert(us, np.int32)
+            expected = simd.convert(simd.load(old_image, row * width + column, 8), np.float32) * gain + offset
+            todo = simd.bits(known & inside & _looks_alike(image, targets, expected))
             while todo:
                 k = simd.lowest_bit(todo)
                 todo &= todo - 1
-                u, v = np.uint32(simd.lane(us, k)), np.uint32(simd.lane(vs, k))
-                across = np.int32(image[v, u + 1]) - np.int32(image[v, np.uint32(u - 1)])
-                down = np.int32(image[v + 1, u]) - np.int32(image[np.uint32(v - 1), u])
-                change = image[v, u] - gain * old_image[row, np.uint32(column + k)] - offset
-                if change * change > 100 + 0.15 * (across * across + down * down):
-                    continue
-                rho, own_variance = simd.lane(rhos, k), simd.lane(variances, k)
-                if variance[v, u] > 0:
-                    same_surface = (rho - depth[v, u]) ** 2 < _AGREEMENT**2 * (own_variance + variance[v, u])
-                    if own_variance > variance[v, u] if same_surface else rho < depth[v, u]:
-                        continue
-                depth[v, u], variance[v, u] = rho, own_variance
-    return depth, variance
+                at, rho, own = np.uint32(simd.lane(targets, k)), simd.lane(rhos, k), simd.lane(variances, k)
+                rival_rho, rival = depth[at], variance[at]
+                same_surface = (rho - rival_rho) ** 2 < _AGREEMENT**2 * (own + rival)
+                loses = (rival > 0) & ((own > rival) if same_surface else (rho < rival_rho))
+                depth[at], variance[at] = rival_rho if loses else rho, rival if loses else own
+    return depth.reshape(height, width), variance.reshape(height, width)
+
+
+@inline
+def _looks_alike(image: Image, at: Array, expected: Array) -> Array:
+    """Whether these pixels have the expected intensities, give or take noise and a share of the gradient."""
+    width = image.shape[1]
+    pairs = simd.convert(simd.gather_pairs(image, at - 1), np.int32)
+    across = _intensities(image, at + 1) - simd.convert(pairs & 255, np.float32)
+    down = _intensities(image, at + width) - _intensities(image, at - width)
+    change = simd.convert(pairs >> 8, np.float32) - expected
+    return change * change < (across * across + down * down) * 0.15 + 100
+
+
+@inline
+def _intensities(image: Image, at: Array) -> Array:
+    """Of pixels that are not the first of the image."""
+    return simd.convert(simd.convert(simd.gather_pairs(image, at - 1), np.int32) >> 8, np.float32)
 
 
 @kernel

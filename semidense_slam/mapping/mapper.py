@@ -13,7 +13,7 @@ from semidense_slam.geometry.rig import StereoRig, ViewId
 from semidense_slam.mapping.alignment import align
 from semidense_slam.mapping.config import MappingConfig
 from semidense_slam.mapping.fusion import fuse, propagate
-from semidense_slam.mapping.pyramid import build_pyramid
+from semidense_slam.mapping.pyramid import Pyramid, build_pyramid, with_depth
 from semidense_slam.mapping.stereo import StereoMatcher
 from semidense_slam.values import Constraint, DepthMap, Keyframe, KeyframeCandidate
 
@@ -28,6 +28,7 @@ class KeyframeMapper:
         self._rig, self._config = rig, config
         self._views: dict[ViewId, _ViewMapper] = {}
         self._segment: int | None = None
+        self._last_target: Pyramid = ()
         self._aligned: dict[tuple[int, int], Constraint] = {}  # by the stamps of its two keyframes
 
     def map(self, candidate: KeyframeCandidate) -> Keyframe:
@@ -67,8 +68,16 @@ class KeyframeMapper:
         assert previous
         prior = _motion_since(previous, candidate, candidate.constraints)
         coarsest_level = 1 if len(candidate.tracks) else 2  # the better the prior, the finer the start
-        source = build_pyramid(rig, previous.image, previous.depth, coarsest_level)
-        target = build_pyramid(rig, rig.checked(candidate.left), stereo, coarsest_level)
+        last = self._last_target
+        if (
+            len(last) > coarsest_level
+            and last[0].image is previous.image
+            and last[0].valid is rig.left_interior
+        ):
+            source = with_depth(last, previous.depth)
+        else:
+            source = build_pyramid(rig, previous.image, previous.depth, coarsest_level)
+        self._last_target = target = build_pyramid(rig, rig.checked(candidate.left), stereo, coarsest_level)
         of_cameras = _between_mounts(prior, previous.T_body_cam, candidate.T_body_cam)
         # A trace of the prior holds what the images leave open; `_fused` gives it its full weight.
         direct = align(source, target, of_cameras.T_from_to, 1e-3 * of_cameras.information)

@@ -1,7 +1,7 @@
 """An image and its depth at halving resolutions, with the points that direct alignment moves."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import cv2
@@ -50,6 +50,16 @@ def build_pyramid(rig: StereoRig, image: Image, depth: DepthMap, coarsest_level:
         image = halve_image(image)
         depth = DepthMap(*_halve_depth(depth.inverse_depth, depth.variance))
         levels.append(Level(rig.intrinsics, image, depth, rig.left_interior, _CELLS // 3, is_finest=False))
+    return tuple(levels)
+
+
+def with_depth(pyramid: Pyramid, depth: DepthMap) -> Pyramid:
+    """The same images with another depth."""
+    levels = [replace(pyramid[0], depth=depth)]
+    vars(levels[0])["detail"] = pyramid[0].detail
+    for level in pyramid[1:]:
+        depth = DepthMap(*_halve_depth(depth.inverse_depth, depth.variance))
+        levels.append(replace(level, depth=depth))
     return tuple(levels)
 
 

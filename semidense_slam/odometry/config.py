@@ -7,7 +7,7 @@ from semidense_slam.parameters import ParameterGroup, parameter
 
 @dataclass(frozen=True)
 class OdometryConfig(ParameterGroup):
-    keyframe_flow_px: float = parameter(75.0, "Mean feature flow that makes a new keyframe.", 0.0, 1000.0)
+    keyframe_flow_px: float = parameter(90.0, "Mean feature flow that makes a new keyframe.", 0.0, 1000.0)
     keyframe_period_s: float = parameter(
         2.0,
         "Longest time between keyframes, so that a still camera maps and localises; 0 sets none.",

@@ -22,7 +22,7 @@ from semidense_slam.odometry.tracks import Tracks
 from semidense_slam.values import TRACK_DTYPE, DepthMap, StereoFrame
 
 _MAX_REFINEMENT_CHI_SQUARE = 200.0
-_MIN_SURVIVING_SHARE = 0.5
+_MIN_SURVIVING_SHARE, _MIN_FOUND_SHARE = 0.4, 0.6
 _MIN_DEPTH_AGREEMENT = 0.7
 _MAX_FALLBACK_SIGMA = 0.004  # of the position, in scene depths
 _NO_TRACKS = np.zeros(0, TRACK_DTYPE)
@@ -171,11 +171,9 @@ class FeatureEstimator:
             return None
         self._last, self._has_features = frame, False
         self._frame_to_frame.confirm(self._tracks.seen_points())
-        return (
-            replace(step, needs_keyframe=True)
-            if self._tracks.surviving_share < _MIN_SURVIVING_SHARE
-            else step
-        )
+        tracks = self._tracks
+        is_poor = tracks.surviving_share < _MIN_SURVIVING_SHARE or tracks.found_share < _MIN_FOUND_SHARE
+        return replace(step, needs_keyframe=True) if is_poor else step
 
     def points(self) -> Array:
         return self._last.points if self._has_features else self._tracks.seen_points()

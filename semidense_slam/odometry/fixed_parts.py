@@ -36,6 +36,9 @@ class FixedParts:
         v, u = np.indices(self._cells[::-1])
         self._centres = (np.stack([u, v], axis=-1) + 0.5) * self._cell_px
         self._rays = rig.unproject(self._centres[..., 0], self._centres[..., 1], np.ones(u.shape))
+        self._is_clear = np.ones(u.shape, bool)  # of the given mask, whose black rim stands still too
+        if rig.left_mask is not None:
+            self._is_clear = self._mean((rig.left_mask == 0).astype(np.float32)) == 0
         self._memory = np.zeros(u.shape, np.int8)
         self._fixed = np.zeros(u.shape, bool)
         self._looks: deque[_Look] = deque(maxlen=_LOOKS)  # oldest first
@@ -60,7 +63,7 @@ class FixedParts:
         self._looks.append(_Look(T_reckoned_cam, detail, energy))
         if len(looks) < _LOOKS:
             return False
-        unchanged = np.ones(energy.shape, bool)
+        unchanged = self._is_clear.copy()
         for look in looks:
             least = _UNCHANGED_CORRELATION * np.sqrt(energy * look.energy + 0.25)
             unchanged &= self._mean(detail * look.detail) > least

@@ -29,7 +29,7 @@ from semidense_slam.values import Constraint, KeyframeCandidate, RigFrame, Stere
 Schedule = Callable[[Callable[[], Any]], Callable[[], Any]]
 PendingCandidate = Callable[[], KeyframeCandidate]
 
-# The window's result counts from the first frame whose stamp is this much later, for each pair. It is ready
+# The window's result counts from the first frame whose stamp is this much later. It is ready
 # before, so no frame waits for it, and the same input gives the same poses on any machine.
 _DELAY_NS = 60_000_000
 
@@ -129,7 +129,7 @@ class Odometry:
 
     @property
     def _delay_ns(self) -> int:
-        return _DELAY_NS * len(self._rig.centres)
+        return round(_DELAY_NS * len(self._rig.centres) ** 1.5)  # the work grows faster than the pairs
 
     def add_imu(self, stamp_ns: int, readings: Sequence[float]) -> None:
         if self._navigator:

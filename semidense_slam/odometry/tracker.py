@@ -68,8 +68,6 @@ class Tracker:
                 own = ViewTracker(view, _config_for(view, rig, self._config))
             self.views[view.id] = own
         self._pairs.rig = rig
-        # With more pairs, more tracks outlast the same flow, and a keyframe costs more.
-        self._keyframe_flow_px = self._config.odometry.keyframe_flow_px * len(rig.centres) ** 0.25
 
     def track(self, images: RigFrame | StereoFrame) -> tuple[TrackedFrame, Promotion | None]:
         images, before = RigFrame.of(images), self._frame
@@ -209,7 +207,7 @@ class Tracker:
             or any(view.is_outdated or view.id not in self._ever_keyed for view in agreed if not view.id.part)
             or mean([bool(view.step and view.step.needs_keyframe) for view in agreed]) >= 0.5
             or self._now_ns - self._keyframe_ns >= self._keyframe_period_ns()
-            or mean([view.flow_px for view in agreed]) > self._keyframe_flow_px
+            or mean([view.flow_px for view in agreed]) > self._config.odometry.keyframe_flow_px
         )
 
     def _keyframe_period_ns(self) -> float:

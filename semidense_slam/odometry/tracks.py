@@ -52,7 +52,8 @@ _FLOOR_PX2 = 0.08**2
 _APERTURE_PX2 = 0.1**2  # the variance that noise alone would give a blank patch
 _MAX_STRETCH = 1.35  # beyond which a template is cut anew
 _MAX_SHIFT_PX = 3.0  # from the prediction
-_HEALTHY_COUNT, _FOUND_SHARE, _AGREED_SHARE = 30, 0.6, 0.85
+_HEALTHY_COUNT, _FOUND_SHARE, _AGREED_SHARE = 30, 0.45, 0.85
+_AMPLE_COUNT = 150
 _SAMPLES, _DRAWS, _SEARCH_NOISE_PX = 28, 20, 0.6  # for the rough motion
 _STEREO_SAMPLES, _STEREO_SHARE, _STEREO_TOLERANCE_PX = 12, 0.6, 0.7
 
@@ -62,15 +63,20 @@ class Tracks:
         self._state = np.zeros(capacity, _STATE)
         self._templates = np.zeros((capacity + 1, TEMPLATE_FLOATS), np.float32)  # the last is scratch
         self._next_id = 0
-        self._at_keyframe = 0
-        self.are_healthy = False  # in the latest frame most were found, and all but a few moved as one
+        self._at_keyframe = np.zeros(0, bool)  # which were alive
+        self._stride = 1  # of the slots that were sought in the latest frame
+        self.found_share = 1.0  # of those that were sought in the latest frame
+        self.are_healthy = False  # enough were found, and all but a few moved as one
 
     def clear(self) -> None:
         self._state["alive"] = self._state["seen"] = self.are_healthy = False
+        self._stride = 1
 
     @property
     def surviving_share(self) -> float:
-        return np.count_nonzero(self._state["seen"]) / max(self._at_keyframe, 1)
+        return np.count_nonzero(self._state["seen"]) / max(
+            np.count_nonzero(self._at_keyframe[:: self._stride]), 1
+        )
 
     def seen_points(self) -> Array:
         """Rows of u and v in the latest frame, and of the disparity in the keyframe."""
@@ -80,15 +86,23 @@ class Tracks:
         return points
 
     def follow(
-        self, matcher: Matcher, image: Image, T_cam_key: Pose, votes: Callable[[Array], Array]
+        self,
+        matcher: Matcher,
+        image: Image,
+        T_cam_key: Pose,
+        votes: Callable[[Array], Array],
+        stride: int = 1,
     ) -> Motion | None:
         """Find the patches where `T_cam_key` expects them, and give the world's motion since the keyframe."""
-        state, rig = self._state, matcher.rig.intrinsics
-        searched, seen, *matched = _follow(state, self._templates, image, matcher.valid[0], rig, T_cam_key)
+        state, rig, self._stride = self._state, matcher.rig.intrinsics, stride
+        searched, seen, *matched = _follow(
+            state, self._templates, image, matcher.valid[0], rig, T_cam_key, (0, stride)
+        )
         matches = Matches(*matched, rig)  # type: ignore[call-arg]
         motion = world.follow(matches, T_cam_key, votes(matches.new))
         state["seen"][seen] = False if motion is None else motion.inliers
         inliers = int(np.count_nonzero(motion.inliers)) if motion else 0
+        self.found_share = inliers / max(searched, 1)
         self.are_healthy = inliers >= max(_HEALTHY_COUNT, _FOUND_SHARE * searched, _AGREED_SHARE * len(seen))
         return motion
 
@@ -101,31 +115,46 @@ class Tracks:
         votes: Callable[[Array], Array],
         is_expected: Callable[[Motion], bool],
     ) -> Motion | None:
-        """As `follow`, but from a mere prediction. Nothing changes unless both images bear it out."""
+        """As `follow`, but from a mere prediction. Nothing changes unless both images bear it out.
+
+        Of many tracks, every other one gives as good a pose. The rest wait for the next keyframe.
+        """
         rig = matcher.rig.intrinsics
         rough = Matches(*_search(self._state, last, frame.left, rig, T_cam_key), rig)  # type: ignore[call-arg]
         start = egomotion.estimate(rough, np.ones(len(rough.old)), T_cam_key, _DRAWS, _SAMPLES // 3)
         if start is None:
             return None
-        before = self._state.view(np.uint8).copy()
-        motion = self.follow(matcher, frame.left, start.T_new_old, votes)
+        before = self._state.view(np.uint8).copy(), self._stride
+        stride = 2 if np.count_nonzero(self._state["seen"]) * self._stride >= _AMPLE_COUNT else 1
+        motion = self.follow(matcher, frame.left, start.T_new_old, votes, stride)
         if motion and self.are_healthy and is_expected(motion):
             pair = _Pair(frame.left, frame.right, matcher.valid[1], matcher.correction)
             if _stereo_share(self._state, self._templates, pair, rig, motion.T_new_old) >= _STEREO_SHARE:
                 return motion
-        self._state = before.view(_STATE)
+        self._state, self._stride = before[0].view(_STATE), before[1]
         return None
 
     def advance(self, matcher: Matcher, frame: FeatureFrame, T_cam_key: Pose) -> Array:
         """Make the latest frame the keyframe, start tracks where there are none, and give what it sees."""
         state = self._state
+        if self._stride > 1:
+            self._catch_up(matcher, frame.images.left, T_cam_key)
         pair = _Pair(frame.images.left, frame.images.right, matcher.valid[1], matcher.correction)
         _advance(state, self._templates, pair, matcher.rig.intrinsics, T_cam_key)
         self._next_id = _seed(state, self._templates, pair, frame.points, matcher.bucket_px, self._next_id)
         alive = state[state["alive"]]
-        self._at_keyframe = len(alive)
+        self._at_keyframe, self._stride = state["alive"].copy(), 1
         columns = alive["id"], *alive["latest"].T, *alive["weights"].T, *alive["vertical"].T
         return np.asarray(np.rec.fromarrays(columns, TRACK_DTYPE)).view(TRACK_DTYPE)
+
+    def _catch_up(self, matcher: Matcher, image: Image, T_cam_key: Pose) -> None:
+        """Find the tracks that have waited. The others have settled which motion is the world's."""
+        rig, state = matcher.rig.intrinsics, self._state
+        was_seen, odd = state["seen"].copy(), (1, 2)
+        _, seen, *matched = _follow(state, self._templates, image, matcher.valid[0], rig, T_cam_key, odd)
+        motion = egomotion.refine(Matches(*matched, rig), T_cam_key)  # type: ignore[call-arg]
+        state["seen"][seen] = False if motion is None else motion.inliers
+        state["seen"] |= was_seen
 
     def recalibrate(self, old: Correction, new: Correction) -> None:
         """Shift the disparities that were corrected by `old` as `new` would have."""
@@ -167,14 +196,19 @@ def _set_weights(track: Array, covariance: tuple) -> None:
 
 
 @kernel
-def _follow(state: Array, templates: Array, image: Image, valid: Image, rig: Intrinsics, T: Pose) -> tuple:
-    """Gives how many were sought, the slots of those found, and the arrays of their `Matches`."""
+def _follow(
+    state: Array, templates: Array, image: Image, valid: Image, rig: Intrinsics, T: Pose, among: tuple
+) -> tuple:
+    """`among` is the first slot and the stride.
+
+    Gives how many were sought, the slots of those found, and the arrays of their `Matches`.
+    """
     height, width = image.shape
     work, searched, count, slots = np.empty((8, 8)), 0, 0, np.empty(len(state), np.int64)
     for slot in range(len(state)):
         track = state[slot]
         track["seen"] = False
-        if not track["alive"]:
+        if not track["alive"] or slot % among[1] != among[0]:
             continue
         point, slant, shape, centre = track["point"], track["slant"], track["shape"], track["centre"]
         u, v, _, ratio = _project(rig, T, point[0], point[1], point[2])

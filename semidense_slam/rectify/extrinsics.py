@@ -6,6 +6,7 @@ not part of it. A Kalman filter carries each angle with its rate, so that a slow
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -62,7 +63,7 @@ class OnlineExtrinsics:
         wanted = self._state[:5] - np.clip(self._state[:5], -_DEAD_BAND_RAD, _DEAD_BAND_RAD)
         most = _MAX_RATE_RAD_S * min(elapsed_s, 0.1)
         self.angles = self.angles + np.clip(wanted - self.angles, -most, most)
-        R_view_left = _rotation(np.r_[0, self.angles[3:]])
+        R_view_left = _rotation(np.array([0.0, *self.angles[3:]]))
         return R_view_left.T, (R_view_left @ _rotation(self.angles[:3])).T
 
     def observe(self, left: Image, right: Image) -> None:
@@ -122,18 +123,24 @@ class OnlineExtrinsics:
         }
 
     def _predict(self, elapsed_s: float) -> None:
-        t = elapsed_s
-        motion = np.kron([[1, t], [0, math.exp(-t / _RATE_MEMORY_S)]], np.eye(5))
-        noise = np.kron([[t**3 / 3, t**2 / 2], [t**2 / 2, t]], np.diag(_ACCELERATION**2))
+        motion, noise = _transition(round(elapsed_s, 4))
         self._state = motion @ self._state
         covariance = motion @ self._covariance @ motion.T + noise
         # However long an angle goes unseen, it is no less known than at the start.
-        cap = np.r_[np.minimum(1, _START_SIGMA_RAD / np.sqrt(np.diag(covariance)[:5])), np.ones(5)]
+        cap = np.ones(10)
+        cap[:5] = np.minimum(1, _START_SIGMA_RAD / np.sqrt(covariance.diagonal()[:5]))
         self._covariance = (covariance + covariance.T) / 2 * np.outer(cap, cap)
 
 
+@lru_cache(maxsize=16)
+def _transition(t: float) -> tuple[Array, Array]:
+    """The filter's F and Q over `t` seconds."""
+    motion = np.kron([[1, t], [0, math.exp(-t / _RATE_MEMORY_S)]], np.eye(5))
+    return motion, np.kron([[t**3 / 3, t**2 / 2], [t**2 / 2, t]], np.diag(_ACCELERATION**2))
+
+
 def _rotation(vector: Array) -> Array:
-    return se3.exp(np.r_[0, 0, 0, vector])[:3, :3]
+    return se3.exp(np.array([0.0, 0.0, 0.0, *vector]))[:3, :3]
 
 
 def _jacobian(rig: StereoRig, matches: Matches) -> Array:

@@ -128,9 +128,7 @@ def _search(left: Array, right: Array, corners: Array, low: int, high: int, rows
                 for j in range(2 * _SEARCH_RADIUS + 1):
                     total += sums[x + j]
                     power += energies[x + j]
-                line[x] /= np.sqrt(
-                    energy * (power - total * total / np.float32(side * side) + np.float32(1))
-                )
+                line[x] /= np.sqrt(energy * (power - total * total / np.float32(side * side) + np.float32(1)))
             for x in range(count):
                 if line[x] > best:
                     best, best_x, best_y = line[x], x, y

@@ -35,6 +35,7 @@ class SlamNode(Node):
         self._problems: dict[str, tuple[bytes, str]] = {}
         self._passing: dict[str, float] = {}  # when these problems expire
         self._said: set[str] = set()
+        self._periodic: dict[float, list[Callable[[], None]]] = {}
         self._seconds = 0  # of spinning
         # Timers on the ROS clock would stand still with `use_sim_time` and no /clock.
         self._steady_clock = Clock(clock_type=ClockType.STEADY_TIME)
@@ -102,7 +103,15 @@ class SlamNode(Node):
         return super().create_subscription(*arguments, **options)
 
     def every(self, period_s: float, callback: Callable[[], None]) -> None:
-        self.create_timer(period_s, callback, clock=self._steady_clock)
+        """Callbacks of one period share a timer, since each wake-up of rclpy's executor is costly."""
+
+        def call_all() -> None:
+            for own in self._periodic[period_s][:]:
+                own()
+
+        self._periodic.setdefault(period_s, []).append(callback)
+        if len(self._periodic[period_s]) == 1:
+            self.create_timer(period_s, call_all, clock=self._steady_clock)
 
     def start_worker(
         self, name: str, function: Callable[..., None], depth: int, background: bool = False

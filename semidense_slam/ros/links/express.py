@@ -20,7 +20,7 @@ _MAX_SUBSCRIPTIONS = 32
 
 
 class ExpressLane(CallbackGroup):
-    """A callback group whose subscriptions the executor skips. Callbacks also take the message's info."""
+    """A callback group whose subscriptions the executor skips. They are raw, and take the info too."""
 
     def __init__(self, node: SlamNode) -> None:
         super().__init__()

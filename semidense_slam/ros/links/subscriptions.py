@@ -87,7 +87,12 @@ class AdaptiveSubscription:
             durability=DurabilityPolicy.TRANSIENT_LOCAL if latched else DurabilityPolicy.VOLATILE,
         )
         return self._node.create_subscription(
-            self.kind, self._name, self._on_message, qos, callback_group=self._lane
+            self.kind,
+            self._name,
+            self._on_message,
+            qos,
+            callback_group=self._lane,
+            raw=self._lane is not None,
         )
 
     def _on_message(self, message: Any, info: Any) -> None:

@@ -15,12 +15,12 @@ from semidense_slam.arrays import Pose
 from semidense_slam.geometry import se3
 from semidense_slam.geometry.calibration import Imu
 from semidense_slam.inertial.extrapolation import Departure, Extrapolator
-from semidense_slam.io.encodings import stamp_ns
 from semidense_slam.pipeline import Slam
 from semidense_slam.ros.links.express import ExpressLane
 from semidense_slam.ros.links.imu_output import QUEUE_DEPTH
 from semidense_slam.ros.links.mount import Mount, stated_mount
 from semidense_slam.ros.links.subscriptions import AdaptiveSubscription
+from semidense_slam.ros.messages.imu_message import imu_fields
 from semidense_slam.ros.messages.keyframe_topics import Envelope
 from semidense_slam.ros.messages.odometry_message import odometry_message
 from semidense_slam.ros.node import PATIENCE_S, SlamNode
@@ -45,7 +45,7 @@ class ImuTopics:
         self._input = AdaptiveSubscription(
             node, ImuMessage, settings.topic, self._on_sample, depth=QUEUE_DEPTH, lane=ExpressLane(node)
         )
-        node.every(0.2, self._input.adapt)
+        node.every(0.25, self._input.adapt)
         node.links.append(self)
 
     @property
@@ -105,11 +105,10 @@ class ImuTopics:
         self._node.report("imu_frame", problem if T_left_imu is None and is_overdue else None)
         return T_left_imu
 
-    def _on_sample(self, message: ImuMessage) -> None:
-        rate, force, taken_ns = message.angular_velocity, message.linear_acceleration, stamp_ns(message)
-        readings = [rate.x, rate.y, rate.z, force.x, force.y, force.z]
+    def _on_sample(self, serialized: bytes) -> None:
+        taken_ns, frame_id, readings = imu_fields(serialized)
         self._samples.append((taken_ns, readings))
-        self._frame_id, self._newest_ns = message.header.frame_id or self._names.base_frame, taken_ns
+        self._frame_id, self._newest_ns = frame_id or self._names.base_frame, taken_ns
         self._count += 1
         if taken_ns >= self._awaited_ns:
             self._arrived.set()
