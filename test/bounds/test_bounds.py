@@ -164,7 +164,10 @@ def test_rectifier(seed):
     rng = np.random.default_rng(seed)
     downsample = int(rng.choice([1, 1, 2, 3, 5]))
     width, height = (side * min(downsample, 3) + int(rng.integers(2)) for side in draw_size(rng))
-    pinhole = (max(width, height) * rng.uniform(0.5, 1),) * 2 + (width / 2, height / 2)
+    pinhole = (max(width, height) * rng.uniform(0.5, 1) / (2 if seed % 4 == 1 else 1),) * 2 + (
+        width / 2,
+        height / 2,
+    )
     lens = Equidistant(*pinhole) if seed % 2 else RadialTangential(*pinhole, (-0.2, 0.05, 1e-3, -1e-3, 0))
     camera, baseline = Camera(lens, width, height), BASELINE_M * np.eye(3)[int(seed % 5 == 4)]
     calibration = StereoCalibration(camera, camera, se3.exp(np.r_[baseline, draw_turn(rng)]))
@@ -185,6 +188,7 @@ def test_rectifier(seed):
         frame = rectifier.rectify(StereoFrame(index * 500_000_000, *images))
     assert frame.left.shape == frame.right.shape == rectifier.rig.shape
     assert frame.left.any() and frame.right.any()
+    assert [left.shape for left, _ in frame.periphery] == [view.shape for view in rectifier.views[1:]]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
