@@ -18,11 +18,11 @@ from semidense_slam.mapping.stereo import StereoMatcher
 from semidense_slam.odometry.egomotion import Motion, Prediction, upper_quartile
 from semidense_slam.odometry.frame_to_frame import FrameToFrame
 from semidense_slam.odometry.matching import FeatureFrame, Matcher
-from semidense_slam.odometry.tracks import Tracks
+from semidense_slam.odometry.tracks import FOUND_SHARE, Tracks
 from semidense_slam.values import TRACK_DTYPE, DepthMap, StereoFrame
 
 _MAX_REFINEMENT_CHI_SQUARE = 200.0
-_MIN_SURVIVING_SHARE, _MIN_FOUND_SHARE = 0.4, 0.6
+_MIN_SURVIVING_SHARE = 0.4
 _MIN_DEPTH_AGREEMENT = 0.7
 _MAX_FALLBACK_SIGMA = 0.004  # of the position, in scene depths
 _NO_TRACKS = np.zeros(0, TRACK_DTYPE)
@@ -171,9 +171,11 @@ class FeatureEstimator:
             return None
         self._last, self._has_features = frame, False
         self._frame_to_frame.confirm(self._tracks.seen_points())
-        tracks = self._tracks
-        is_poor = tracks.surviving_share < _MIN_SURVIVING_SHARE or tracks.found_share < _MIN_FOUND_SHARE
-        return replace(step, needs_keyframe=True) if is_poor else step
+        return replace(step, needs_keyframe=True) if self._has_few_tracks else step
+
+    @property
+    def _has_few_tracks(self) -> bool:
+        return self._tracks.surviving_share < _MIN_SURVIVING_SHARE or self._tracks.found_share < FOUND_SHARE
 
     def points(self) -> Array:
         return self._last.points if self._has_features else self._tracks.seen_points()
@@ -187,8 +189,10 @@ class FeatureEstimator:
     def _step(self, motion: Motion | None) -> Step | None:
         if motion is None or (inliers := np.count_nonzero(motion.inliers)) < self._config.min_inliers:
             return None
-        covariance = motion.covariance
-        return Step(se3.inverse(motion.T_new_old), covariance, covariance, int(inliers), motion.disparity_px)
+        # As those points are seen now, however long ago the keyframe was.
+        covariance, inverse_depth = motion.covariance, motion.disparity_px / self._matcher.rig.focal_baseline
+        disparity_px = motion.disparity_px / max(1 + float(motion.T_new_old[2, 3]) * inverse_depth, 0.25)
+        return Step(se3.inverse(motion.T_new_old), covariance, covariance, int(inliers), disparity_px)
 
     def _by_images(self, frame: StereoFrame, T_last_cam: Pose) -> Step | None:
         """The motion since the last frame, where blur or weak texture hide features.
@@ -223,7 +227,7 @@ class FeatureEstimator:
                 step = None
                 self._tracks.clear()
         self._frame_to_frame.confirm(self._tracks.seen_points() if step else None)
-        is_poor = step is None or self._tracks.surviving_share < _MIN_SURVIVING_SHARE
+        is_poor = step is None or self._has_few_tracks
         return replace(step or rough, needs_keyframe=is_poor)
 
 

@@ -12,6 +12,7 @@ from semidense_slam.geometry.rig import StereoRig
 
 _REDUCTION = 4  # coarse enough for a part that trembles
 _CELL = 4  # pixels of the reduced image; each cell is judged with its neighbours
+_BLUR_PX = 16  # by which the reduction and the high-pass widen an edge
 _INTERVAL_NS = 290_000_000
 _LOOKS = 2  # earlier ones that a cell must agree with: a car ahead keeps its place for a moment too
 _MOVED_PX = 6.0  # that the world would have moved in a cell, for its standing still to mean anything
@@ -38,7 +39,10 @@ class FixedParts:
         self._rays = rig.unproject(self._centres[..., 0], self._centres[..., 1], np.ones(u.shape))
         self._is_clear = np.ones(u.shape, bool)  # of the given mask, whose black rim stands still too
         if rig.left_mask is not None:
-            self._is_clear = self._mean((rig.left_mask == 0).astype(np.float32)) == 0
+            near_rim = cv2.dilate(
+                (rig.left_mask == 0).view(np.uint8), np.ones((2 * _BLUR_PX + 1,) * 2, np.uint8)
+            )
+            self._is_clear = self._mean(near_rim.astype(np.float32)) == 0
         self._memory = np.zeros(u.shape, np.int8)
         self._fixed = np.zeros(u.shape, bool)
         self._looks: deque[_Look] = deque(maxlen=_LOOKS)  # oldest first

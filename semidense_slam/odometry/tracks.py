@@ -52,7 +52,7 @@ _FLOOR_PX2 = 0.08**2
 _APERTURE_PX2 = 0.1**2  # the variance that noise alone would give a blank patch
 _MAX_STRETCH = 1.35  # beyond which a template is cut anew
 _MAX_SHIFT_PX = 3.0  # from the prediction
-_HEALTHY_COUNT, _FOUND_SHARE, _AGREED_SHARE = 30, 0.45, 0.85
+_HEALTHY_COUNT, FOUND_SHARE, _FADING, _AGREED_SHARE = 30, 0.6, 0.8, 0.85
 _AMPLE_COUNT = 150
 _SAMPLES, _DRAWS, _SEARCH_NOISE_PX = 28, 20, 0.6  # for the rough motion
 _STEREO_SAMPLES, _STEREO_SHARE, _STEREO_TOLERANCE_PX = 12, 0.6, 0.7
@@ -102,8 +102,10 @@ class Tracks:
         motion = world.follow(matches, T_cam_key, votes(matches.new))
         state["seen"][seen] = False if motion is None else motion.inliers
         inliers = int(np.count_nonzero(motion.inliers)) if motion else 0
+        # Tracks fade one by one. Many that go at once may be the world, leaving a part of the vehicle behind.
+        least_share = min(FOUND_SHARE, _FADING * self.found_share)
         self.found_share = inliers / max(searched, 1)
-        self.are_healthy = inliers >= max(_HEALTHY_COUNT, _FOUND_SHARE * searched, _AGREED_SHARE * len(seen))
+        self.are_healthy = inliers >= max(_HEALTHY_COUNT, least_share * searched, _AGREED_SHARE * len(seen))
         return motion
 
     def follow_alone(
@@ -124,14 +126,14 @@ class Tracks:
         start = egomotion.estimate(rough, np.ones(len(rough.old)), T_cam_key, _DRAWS, _SAMPLES // 3)
         if start is None:
             return None
-        before = self._state.view(np.uint8).copy(), self._stride
+        before = self._state.view(np.uint8).copy(), self._stride, self.found_share
         stride = 2 if np.count_nonzero(self._state["seen"]) * self._stride >= _AMPLE_COUNT else 1
         motion = self.follow(matcher, frame.left, start.T_new_old, votes, stride)
         if motion and self.are_healthy and is_expected(motion):
             pair = _Pair(frame.left, frame.right, matcher.valid[1], matcher.correction)
             if _stereo_share(self._state, self._templates, pair, rig, motion.T_new_old) >= _STEREO_SHARE:
                 return motion
-        self._state, self._stride = before[0].view(_STATE), before[1]
+        self._state, self._stride, self.found_share = before[0].view(_STATE), *before[1:]
         return None
 
     def advance(self, matcher: Matcher, frame: FeatureFrame, T_cam_key: Pose) -> Array:
@@ -143,7 +145,7 @@ class Tracks:
         _advance(state, self._templates, pair, matcher.rig.intrinsics, T_cam_key)
         self._next_id = _seed(state, self._templates, pair, frame.points, matcher.bucket_px, self._next_id)
         alive = state[state["alive"]]
-        self._at_keyframe, self._stride = state["alive"].copy(), 1
+        self._at_keyframe, self._stride, self.found_share = state["alive"].copy(), 1, 1.0
         columns = alive["id"], *alive["latest"].T, *alive["weights"].T, *alive["vertical"].T
         return np.asarray(np.rec.fromarrays(columns, TRACK_DTYPE)).view(TRACK_DTYPE)
 

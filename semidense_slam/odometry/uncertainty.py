@@ -11,7 +11,7 @@ _CORRELATION_S = 1.0
 # Standard deviations over that time, against the truth of real recordings, whose own errors they include.
 _TRAVEL_SHARE = 0.006  # along every axis: the baseline, the focal length and the mount's direction
 _TURN_SHARE = 0.003
-_TURN_PER_DEPTH_RAD = 0.003  # for travelling as far as the scene is deep
+_TURN_PER_DEPTH_RAD = 0.0035  # for travelling as far as the scene is deep
 _LEAST_TRAVEL_M = 0.0015
 _LEAST_TURN_RAD = 0.0008
 _LEAST_DISPARITY_SIGMA_PX = 0.03

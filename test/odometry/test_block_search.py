@@ -19,6 +19,5 @@ def test_healthy_tracks_need_features_only_at_keyframes(small_room, monkeypatch)
     tracked, candidates = zip(*map(odometry.track, frames), strict=True)
     assert all(frame.tracked for frame in tracked)
     assert len(detections) <= 2 * (sum(map(bool, candidates)) + 8)
-    first, *later = (len(candidate().tracks) for candidate in candidates if candidate)
     shared = np.intersect1d(*[candidate().tracks["id"] for candidate in candidates if candidate][:2])
-    assert len(shared) > 0.5 * first and min(later) > 0.7 * first  # those that waited are caught up
+    assert len(shared) > 50 and 0.4 < np.mean(shared % 2) < 0.6  # those that waited are caught up

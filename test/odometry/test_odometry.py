@@ -1,6 +1,7 @@
 """The live pose: what the window adds to it, and what it says of its own errors."""
 
 from dataclasses import replace
+from functools import cache
 from itertools import pairwise
 
 import cv2
@@ -64,12 +65,13 @@ def test_no_frame_asks_for_the_window_s_result_before_it_is_due(small_room):
 
     def lazily(job):
         started_ns = frame.stamp_ns
-        return lambda: waited_ms.append((frame.stamp_ns - started_ns) / 1e6) or job()
+        return cache(lambda: waited_ms.append((frame.stamp_ns - started_ns) / 1e6) or job())
 
     poses = []
     for frame in frames[:30]:
         poses.append(odometry.track(frame, lazily)[0].T_odom_cam)
-    assert len(waited_ms) > 2 and set(waited_ms) == {100}
+    # A keyframe's features serve the next frame, and the window's result the one after.
+    assert len(waited_ms) > 4 and set(waited_ms[::2]) == {50} and set(waited_ms[1::2]) == {100}
     np.testing.assert_array_equal(poses, [each.T_odom_cam for each in follow(scene.rig, frames[:30])])
 
 

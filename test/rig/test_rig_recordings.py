@@ -29,7 +29,7 @@ def run(recording, out, *options):
 def test_run_takes_every_pair_unless_told_otherwise(folder, tmp_path, capsys):
     report = run(folder, tmp_path / "all")
     assert (report["pairs"], report["segments"]) == (3, 1) and report["tracked_frames"] >= 33
-    assert report["ate_rmse_m"] < 0.02 and "pair 3" in "".join(capsys.readouterr()).lower()
+    assert report["ate_rmse_m"] < 0.02 and "3 stereo pairs" in capsys.readouterr().out
     alone = run(folder, tmp_path / "one", "--pairs", 1)
     assert (alone["pairs"], alone["tracked_frames"]) == (1, 12)
 

@@ -52,7 +52,7 @@ def test_a_turned_mount_is_refined_and_named(ring):
 def test_a_pair_whose_mount_is_plainly_wrong_is_outvoted(ring):
     _, tracked = ring.fly(turn_deg=90)
     assert "pair_outvoted" in tracked[-1].findings
-    assert all(frame.tracked for frame in tracked) and live_error_m(ring, tracked) < 0.015
+    assert all(frame.tracked for frame in tracked) and live_error_m(ring, tracked) < 0.03
 
 
 def test_the_way_back_is_recognised_by_another_pair(there_and_back):

@@ -67,7 +67,8 @@ def test_odom_and_map_are_level_and_the_pose_comes_at_the_imus_rate(bench, scene
     rise_m = [pose_of(message)[2, 3] for message in odometry] - (scene.poses[:, 2, 3] - scene.poses[0, 2, 3])
     assert np.abs(rise_m[20:]).max() < 0.05
     variances = [odometry[index].twist.covariance[0] for index in DARK]
-    assert np.all(np.diff(variances) > 0) and variances[-1] < 0.01
+    # The second dark frame takes in what the window has made of the last lit one.
+    assert np.all(np.diff(variances[1:]) > 0) and variances[0] < variances[-1] < 0.01
 
     wait_until(lambda: len(corrected) == len(scene) and stamp_ns(fast[-1]) == sent[-1])
     assert tilt_deg(pose_of(corrected[-1]), scene.poses[-1]) < 0.7

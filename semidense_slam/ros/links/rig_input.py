@@ -90,6 +90,7 @@ class RigInput:
                     wanted=partial(self._is_needed, number),
                     beside=self._inputs[0],
                 )
+                self._is_wanted(number)  # which offers its topics before the first image
         if len(self._inputs) > 1 and self._heard_at and time.monotonic() - self._heard_at > _IDLE_S:
             self._heard_at = None
             self._inputs[0].run(lambda: self._give(self._grouper.flush()))
