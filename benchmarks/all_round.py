@@ -29,6 +29,13 @@ _FALSE_M, _FALSE_DEG = 0.15, 3.0
 _QUARTER_SECOND = 8  # frames
 _BANDS, _SECTORS, _LEAST_POINTS = 40, 120, 3  # cells of equal area, about 3° wide
 _OFF_AXIS_DEG = 50
+_STAGGERED, _ONE_AND_THREE = {"frames": 240, "staggered": True}, {"one pair": 1, "three pairs": 3}
+_SCENES = {
+    "staggered": ("room", _STAGGERED, {"staggered, all see": 3}),
+    "turns": ("room", _STAGGERED | {"take_turns": True}, {"staggered, one sees at a time": 3}),
+    "walls": ("walls", {}, _ONE_AND_THREE),
+    "return": ("return", {}, _ONE_AND_THREE),
+}
 _METHOD = f"""`python benchmarks/all_round.py`, without an IMU. The rendered pairs look 120° apart. Staggered
 pairs are half and a quarter of a period off the first. Those that take turns never see together, so frames
 between two of them are carried. A loop is false if it is off by {_FALSE_M} m or {_FALSE_DEG:g}°. Coverage
@@ -59,17 +66,10 @@ def fly(label, scene, pairs=3):
     return "{:.1f} / {:.1f}".format(*errors_mm), f"{lost} / {carried}", f"{opposed} / {false}"
 
 
-def flights(seed):
-    room = {"frames": 240, "pairs": 3, "staggered": True}
-    cases = {
-        "`room`, staggered, all see": ("staggered", make_scene("room", seed, **room)),
-        "`room`, staggered, one sees at a time": ("turns", make_scene("room", seed, **room, take_turns=True)),
-        "`walls`, one pair": ("walls", make_scene("walls", seed, pairs=3), 1),
-        "`walls`, three pairs": ("walls", make_scene("walls", seed, pairs=3)),
-        "`return`, one pair": ("return", make_scene("return", seed, pairs=3), 1),
-        "`return`, three pairs": ("return", make_scene("return", seed, pairs=3)),
-    }
-    return {name: fly(*case) for name, case in cases.items()}
+def flights(label, seed):
+    name, options, cases = _SCENES[label]
+    scene = make_scene(name, seed, pairs=3, **options)
+    return {f"`{name}`, {case}": fly(label, scene, pairs) for case, pairs in cases.items()}
 
 
 def coverage(seed, pairs, periphery):
@@ -126,7 +126,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs="+", default=REPORT_SEEDS)
     seeds = parser.parse_args().seeds
-    by_seed = sequences.in_parallel(flights, [(seed,) for seed in seeds])
+    results = iter(sequences.in_parallel(flights, [(label, seed) for seed in seeds for label in _SCENES]))
+    by_seed = [{name: row for _ in _SCENES for name, row in next(results).items()} for _ in seeds]
     rows = [[name, *(", ".join(own[name][k] for own in by_seed) for k in range(3))] for name in by_seed[0]]
     named = f"Rendered, seeds {', '.join(map(str, seeds))}"
     parts = [

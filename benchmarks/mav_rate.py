@@ -33,7 +33,14 @@ from semidense_slam.values import Trajectory
 
 FRAMES = 91
 SETTLING_S = 2
-CASES = ((3, True, 30), (3, False, 20), (1, True, 30), (1, False, 30))  # pairs, composed, Hz
+CASES = (
+    (3, True, 30),
+    (3, False, 20),
+    (3, True, 20),
+    (3, False, 12),
+    (1, True, 30),
+    (1, False, 30),
+)  # pairs, composed, Hz
 HEADER = ("Pairs", "Nodes", "Camera", "Slowest pair tracked", "Frames dropped", "Keyframes lost")
 HEADER += ("Image to `odom`, median", "Cores busy", "Peak memory", "Findings")
 _PAIR_BYTES = 2 * 1280 * 1024 * 2
@@ -168,7 +175,7 @@ def measure(pairs, composed, rate_hz, seconds):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--seconds", type=float, default=20, help="counted in each case; at least 4")
+    parser.add_argument("--seconds", type=float, default=12, help="counted in each case; at least 4")
     parser.add_argument("--cases", type=int, default=len(CASES), help="run only the first few")
     parser.add_argument("--publish", action="store_true", help="put the table into docs/benchmarks.md")
     args = parser.parse_args()

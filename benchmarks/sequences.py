@@ -39,7 +39,7 @@ REAL = {
 AT_REST = {"V1_01_at_rest": "euroc/V1_01_at_rest"}
 RENDERED = ("room", "aggressive", "street", "fisheye")
 FLIGHTS = ("V1_02_medium", "V2_03_difficult", "MH_04_difficult", "tumvi_room5")  # real paths and IMU logs
-REPORT_SEEDS = [11, 12, 13]  # nothing is tuned on these
+REPORT_SEEDS = [11, 12, 13]  # tune on others
 _MAX_WORKERS = 4  # each holds a sequence in memory
 
 

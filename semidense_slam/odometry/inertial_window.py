@@ -71,11 +71,10 @@ class InertialWindow:
         for index, own in enumerate(self._factors[:count]):
             if own is None:
                 continue
-            weight = 1.0  # a new factor's residual is only that of the first guess
+            is_new = not own.J.size  # its residual is only that of the first guess
             if own.residual is None:
                 own.residual, own.J = self._linearise(index, own.interval, poses)
-            else:
-                weight = _HUBER_WIDTH / max(math.hypot(*own.residual), _HUBER_WIDTH)
+            weight = 1.0 if is_new else _HUBER_WIDTH / max(math.hypot(*own.residual), _HUBER_WIDTH)
             weighted = own.J.T * weight
             equations.add(self._unknowns(index), weighted @ own.J, weighted @ own.residual)
         if count is None:  # it is not linear, so it stays out of the prior
