@@ -25,8 +25,18 @@ page from the code.
 | Python | `Config().updated({"mapping.max_disparity_px": 192})` |
 
 A file is a YAML tree of the dotted names, plain or under `/**: ros__parameters:` (`ros2 run` needs the
-latter). One file serves all nodes and `run`; see the examples in [config/](../config).
+latter). One file serves all nodes and `run`, which passes over the nodes' own; see the examples
+in [config/](../config).
 """
+FIRST = {
+    "calib": "Your images are raw, or their CameraInfo is poor.",
+    "imu": "The vehicle has one.",
+    "base_frame": "Its frame is not `base_link`.",
+    "rectify.downsample": "Frames are dropped, or the images are over a megapixel.",
+    "mapping.max_disparity_px": "Near things are missing from the map.",
+    "odometry.keyframe_flow_px": "Lower is more exact and costs more.",
+    "graph.keyframe_spacing": "The map is too large, or too sparse.",
+}
 NODE_TITLES = {
     "InputSettings": "Image input",
     "ImuSettings": "IMU",
@@ -53,7 +63,10 @@ def table(entries):
 
 
 def page():
-    parts = [INTRODUCTION.strip(), "## The method"]
+    first = "\n".join(
+        ["| Name | When |", "|---|---|", *(f"| `{name}` | {when} |" for name, when in FIRST.items())]
+    )
+    parts = [INTRODUCTION.strip(), "## The first to change", first, "The rest is reference.", "## The method"]
     stages = defaultdict(list)
     for entry in Config().parameters():
         stages[entry.name.rpartition(".")[0].partition(".")[0]].append(entry)
