@@ -122,44 +122,37 @@ def real_lenses():
     )
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs="+", default=REPORT_SEEDS)
-    seeds = parser.parse_args().seeds
+def flights_table(seeds):
     results = iter(sequences.in_parallel(flights, [(label, seed) for seed in seeds for label in _SCENES]))
     by_seed = [{name: row for _ in _SCENES for name, row in next(results).items()} for _ in seeds]
     rows = [[name, *(", ".join(own[name][k] for own in by_seed) for k in range(3))] for name in by_seed[0]]
     named = f"Rendered, seeds {', '.join(map(str, seeds))}"
-    parts = [
-        table([named, "ATE live / final, mm", "Frames lost / carried", "Loops facing back / false"], rows)
-    ]
-    rows = []
-    for name, rig in {
-        "one pair, `image_rect` alone": (1, False),
-        "one pair": (1, True),
-        "three pairs": (3, True),
-    }.items():
-        results = [coverage(seed, *rig) for seed in seeds]
-        rows.append(
-            [
-                name,
-                *(
-                    ", ".join(format(own[k], style) for own in results)
-                    for k, style in enumerate((".1f", ".1%"))
-                ),
-            ]
-        )
-    parts.append(
-        table(
-            [
-                "The map after 0.25 s of `fisheye`",
-                "Coverage, sr",
-                f"Right beyond {_OFF_AXIS_DEG}° off the axis",
-            ],
-            rows,
-        )
+    return table([named, "ATE live / final, mm", "Frames lost / carried", "Loops facing back / false"], rows)
+
+
+def coverage_table(seeds):
+    rigs, rows = (
+        {"one pair, `image_rect` alone": (1, False), "one pair": (1, True), "three pairs": (3, True)},
+        [],
     )
-    print(text := "\n\n".join([*parts, real_lenses(), _METHOD]))
+    for name, rig in rigs.items():
+        steradians, shares = zip(*(coverage(seed, *rig) for seed in seeds), strict=True)
+        rows.append(
+            [name, ", ".join(f"{own:.1f}" for own in steradians), ", ".join(f"{own:.1%}" for own in shares)]
+        )
+    header = [
+        "The map after 0.25 s of `fisheye`",
+        "Coverage, sr",
+        f"Right beyond {_OFF_AXIS_DEG}° off the axis",
+    ]
+    return table(header, rows)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, nargs="+", default=REPORT_SEEDS)
+    seeds = parser.parse_args().seeds
+    print(text := "\n\n".join([flights_table(seeds), coverage_table(seeds), real_lenses(), _METHOD]))
     if seeds == REPORT_SEEDS:
         publish("all_round", text)
 

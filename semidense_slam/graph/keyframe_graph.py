@@ -27,6 +27,7 @@ from semidense_slam.values import Keyframe, PointCloud, TrackedFrame, Trajectory
 
 _MAX_UNTIED_COPIES = 3  # keyframes kept of one place, when they do not match each other
 _REMASKED_KEYFRAMES = 10  # kept ones: more than are made while odometry learns a mask
+_PERIPHERY_SIGMA = 1.6  # as much more error is allowed, or its coarser pixels would map only what is near
 _STANDING_NS = 10**9  # without a keyframe
 _SAVE_PERIOD_NS = 500_000_000  # of poses alone; a kept keyframe or a loop is saved at once
 
@@ -233,9 +234,8 @@ class KeyframeGraph:
             if earlier.view == keyframe.view and earlier.image.shape == keyframe.image.shape:
                 T_earlier_cam = self._graph.between(query.vertex - 1, query.vertex) @ keyframe.T_body_cam
                 reference = earlier, se3.between(earlier.T_body_cam, T_earlier_cam)
-        return sort_pixels(query.rig, keyframe, self._config.cloud_depth_sigma, reference, query.decoded[1])[
-            0
-        ]
+        max_sigma = self._config.cloud_depth_sigma * (_PERIPHERY_SIGMA if keyframe.view.part else 1)
+        return sort_pixels(query.rig, keyframe, max_sigma, reference, query.decoded[1])[0]
 
     def _keep(self, query: Query, previous: Keyframe | None) -> None:
         vertex, views = query.vertex, [own.view(self._cloud_pixels(own, previous)) for own in query.views]

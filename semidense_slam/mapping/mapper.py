@@ -18,6 +18,7 @@ from semidense_slam.mapping.stereo import StereoMatcher
 from semidense_slam.values import Constraint, DepthMap, Keyframe, KeyframeCandidate
 
 _AGREEMENT_CHI_SQUARE = 12.0  # between features and images
+_PERIPHERY_NOISE = 0.6  # against the centre: its pixels average more raw ones, and vignetting dims them
 _RECALIBRATED_PX = 0.25  # a change of the disparities, after which the earlier depth counts as wrong
 
 
@@ -56,7 +57,10 @@ class KeyframeMapper:
     def _mapper_for(self, candidate: KeyframeCandidate) -> "_ViewMapper":
         rig, known = candidate.rig or self._rig, self._views.get(candidate.view)
         if known is None or known.rig.shape != rig.shape:
-            known = self._views[candidate.view] = _ViewMapper(rig, self._config.mapping)
+            config = self._config.mapping
+            if candidate.view.part:
+                config = replace(config, min_gradient=max(_PERIPHERY_NOISE * config.min_gradient, 0.5))
+            known = self._views[candidate.view] = _ViewMapper(rig, config)
         known.set_rig(rig)
         return known
 
