@@ -113,6 +113,7 @@ class FeatureEstimator:
     """
 
     _last: FeatureFrame
+    _keyframe_points: Array
     _has_features: bool  # whether those of the last frame have been found
 
     def __init__(self, matcher: Matcher, config: Config) -> None:
@@ -178,13 +179,17 @@ class FeatureEstimator:
         return self._tracks.surviving_share < _MIN_SURVIVING_SHARE or self._tracks.found_share < FOUND_SHARE
 
     def points(self) -> Array:
-        return self._last.points if self._has_features else self._tracks.seen_points()
+        if self._has_features:
+            return self._last.points
+        # What is fixed to the camera has no track, but is still where the keyframe saw it.
+        return np.concatenate([self._keyframe_points, self._tracks.seen_points()])
 
     def make_keyframe(self, T_key_cam: Pose) -> tuple[Array, Array]:
         tracks = _NO_TRACKS
         if self._config.patch_tracks:
             tracks = self._tracks.advance(self._matcher, self._last, se3.inverse(T_key_cam))
-        return tracks, self._last.points
+        self._keyframe_points = self._last.points
+        return tracks, self._keyframe_points
 
     def _step(self, motion: Motion | None) -> Step | None:
         if motion is None or (inliers := np.count_nonzero(motion.inliers)) < self._config.min_inliers:

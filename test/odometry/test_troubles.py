@@ -267,3 +267,14 @@ def test_a_still_camera_keeps_its_map_fresh(case):
         )
     assert near_points[2] < 50 and near_points[12] > 3000 and near_points[-1] < 50
     assert slam.graph.keyframe_count == 3
+
+
+def test_a_bonnet_is_found_on_a_straight_road():
+    """Without a turn, only its own depth says that it should have moved."""
+    scene = make_scene("street", seed=2, frames=14, scale=0.6, moving_object=False)
+    frames, rows = list(scene), np.s_[-34:]
+    bonnet = np.clip(GRAIN[:34, : scene.rig.width + 40], 0, 255).astype(np.uint8)
+    for frame in frames:
+        frame.left[rows], frame.right[rows] = bonnet[:, :-40], bonnet[:, 40:]
+    tracked = follow(scene.rig, frames)
+    assert all(frame.tracked for frame in tracked) and frames_with(tracked, Condition.FIXED_PART)
