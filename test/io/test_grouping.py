@@ -28,6 +28,11 @@ def test_the_others_go_on_while_one_pair_is_out(pair):
     assert [items for _, items in found] == expected
 
 
+def test_a_silent_pair_is_awaited_for_under_three_periods():
+    grouper = PairGrouper(2)
+    assert [len(grouper.add(0, n * PERIOD, n)) for n in range(6)] == [0, 0, 0, 4, 1, 1]
+
+
 def test_a_pair_on_another_clock_holds_nothing_up():
     grouper = PairGrouper(2)
     given = [g for n in range(10) for pair in (0, 1) for g in grouper.add(pair, n * PERIOD + pair * 10**9, n)]

@@ -10,6 +10,7 @@ import pytest
 from semidense_slam import Config, Slam, StereoRig
 from semidense_slam.evaluation.consistency import consistency
 from semidense_slam.geometry import se3
+from semidense_slam.odometry.fixed_parts import FixedParts
 from semidense_slam.odometry.matching import Matcher
 from semidense_slam.odometry.odometry import Odometry
 from semidense_slam.odometry.projector import DotFilter
@@ -269,12 +270,19 @@ def test_a_still_camera_keeps_its_map_fresh(case):
     assert slam.graph.keyframe_count == 3
 
 
-def test_a_bonnet_is_found_on_a_straight_road():
-    """Without a turn, only its own depth says that it should have moved."""
-    scene = make_scene("street", seed=2, frames=14, scale=0.6, moving_object=False)
-    frames, rows = list(scene), np.s_[-34:]
-    bonnet = np.clip(GRAIN[:34, : scene.rig.width + 40], 0, 255).astype(np.uint8)
+def test_a_bonnet_is_found_without_a_turn(monkeypatch):
+    """Only its own depth says that it should have moved."""
+    positions = np.linspace((0, 0, -2), (0.6, 0, -1.9), 12)
+    frames, depths_on_it, observe = film_wall(GRAIN, WALL_RIG, positions, 0.005)[0], [], FixedParts.observe
+    bonnet = np.clip(GRAIN[:34, :520], 0, 255).astype(np.uint8)
     for frame in frames:
-        frame.left[rows], frame.right[rows] = bonnet[:, :-40], bonnet[:, 40:]
-    tracked = follow(scene.rig, frames)
+        frame.left[-34:], frame.right[-34:] = bonnet[:, :-40], bonnet[:, 40:]
+
+    def counting(parts, stamp_ns, image, pose, points):
+        depths_on_it.append(np.count_nonzero(points[:, 1] > WALL_RIG.height - 30))
+        return observe(parts, stamp_ns, image, pose, points)
+
+    monkeypatch.setattr(FixedParts, "observe", counting)
+    tracked = follow(WALL_RIG, frames)
     assert all(frame.tracked for frame in tracked) and frames_with(tracked, Condition.FIXED_PART)
+    assert min(depths_on_it[:3]) > 5
