@@ -1,6 +1,6 @@
 """Blob and corner features with Sobel descriptors, after Geiger et al. 2011."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -107,7 +107,7 @@ def _unsuppressed(bounds: Array, own: int, around: Array, is_minimum: int, x: in
 
 
 @inline
-def _row_of(responses: Array, ring: int, top: int, u: int, response: int) -> int:
+def _row_of(responses: Array, ring: int, top: int, u: Any, response: int) -> int:
     """Where, in the band from row `top`, column u has this response."""
     row = 0
     for k in range(1, _BAND):
@@ -116,7 +116,7 @@ def _row_of(responses: Array, ring: int, top: int, u: int, response: int) -> int
 
 
 @inline
-def _subpixel(responses: Array, ring: int, u: int, v: int) -> tuple[float, float]:
+def _subpixel(responses: Array, ring: int, u: Any, v: int) -> tuple[float, float]:
     """The peaks of the parabolas across and down."""
     row, above, below = ring + v % _RING, ring + (v - 1) % _RING, ring + (v + 1) % _RING
     across = _peak(responses[row, u - 1], responses[row, u], responses[row, u + 1])
@@ -154,7 +154,7 @@ def _extrema(image: Image, valid: Image, threshold: int) -> Array:
                             found[count, _U], found[count, _V] = _subpixel(responses, ring, u, v)
                             found[count, _CLASS] = 2 * is_corner + is_minimum
                             found[count, _STRENGTH] = abs(response)
-                            last_u, count = np.int64(u), count + 1
+                            last_u, count = int(u) + 0, count + 1
     return found[:count]
 
 

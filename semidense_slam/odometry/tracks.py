@@ -75,7 +75,7 @@ class Tracks:
     @property
     def surviving_share(self) -> float:
         return np.count_nonzero(self._state["seen"]) / max(
-            np.count_nonzero(self._at_keyframe[:: self._stride]), 1
+            int(np.count_nonzero(self._at_keyframe[:: self._stride])), 1
         )
 
     def seen_points(self) -> Array:

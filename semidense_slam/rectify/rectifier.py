@@ -2,7 +2,6 @@
 
 import logging
 import math
-import threading
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
@@ -134,11 +133,10 @@ class _Periphery(Sequence[tuple[Image, Image]]):
 
     def __getitem__(self, index: Any) -> Any:
         view = self._views[index]
-        with view.lock:
-            if index not in self._images:
-                if self._rotations:
-                    view.turn(self._rotations)
-                self._images[index] = view.apply(self._raw, self._depth)
+        if index not in self._images:
+            if self._rotations:
+                view.turn(self._rotations)
+            self._images[index] = view.apply(self._raw, self._depth)
         return self._images[index]
 
 
@@ -158,7 +156,6 @@ class _ViewRectifier:
             for camera, R_camera_centre, mask in zip(*sides, strict=True)
         )
         self.rig = replace(view, left_mask=left.mask, right_mask=right.mask)
-        self.lock = threading.Lock()
 
     def apply(self, raw: tuple[Image, Image], depth: BitDepth) -> tuple[Image, Image]:
         return self._cameras[0].apply(raw[0], depth), self._cameras[1].apply(raw[1], depth)

@@ -53,7 +53,7 @@ class Resampler:
     def __init__(self, table: Array, valid: Array, raw_size: tuple[int, int]) -> None:
         height, width = self._shape = valid.shape
         self.mask = None if valid.all() else valid.astype(np.uint8) * np.uint8(255)
-        planes = np.ascontiguousarray(np.moveaxis(table, -1, 0), np.float32)
+        planes: Array = np.ascontiguousarray(np.moveaxis(table, -1, 0), np.float32)
         scales, self._shrink = _scales_and_shrink(planes, valid, raw_size)
         planes = (np.where(valid, planes, 0) - (self._shrink - 1) / 2) / self._shrink
         first, end = 0, raw_size[1] // self._shrink
@@ -66,13 +66,14 @@ class Resampler:
         # Blur by the variance (scale² - 1) / 6 in all, of which averaging the blocks has done a part.
         B = np.clip((2 * scales**2 - self._shrink**2 - 1) / (4 * self._shrink**2), 0, _MAX_B)
         self._blurs = np.rint(B * (_BLURS - 1) / _MAX_B).astype(np.uint8)
-        self._taps = np.zeros((height, -(-width // 8) * 8, 2), np.uint32)
         self.displace(np.zeros((*node_shape(height, width), 2)))
 
     def displace(self, shifts: Array) -> None:
         """From now on add `shifts`, in raw pixels, to the table. They hold one (x, y) for each node."""
         shifts = np.ascontiguousarray(np.moveaxis(shifts, -1, 0) / self._shrink, np.float32)
-        _plan_taps(self._planes, shifts, self._blurs, *self._size, self._taps)
+        taps = np.zeros((self._shape[0], -(-self._shape[1] // 8) * 8, 2), np.uint32)
+        _plan_taps(self._planes, shifts, self._blurs, *self._size, taps)
+        self._taps = taps  # replaced whole, since another thread may be resampling
 
     def __call__(self, raw: Image, bit_depth: int = 8) -> Image:
         if self._shrink > 1:

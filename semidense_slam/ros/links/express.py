@@ -46,9 +46,10 @@ class ExpressLane(CallbackGroup):
         self._subscriptions = tuple(own for own in self._subscriptions if own is not subscription)
 
     def _serve(self) -> None:
-        node = self._node
-        with node.context.handle:
-            wait_set = rcl.WaitSet(_MAX_SUBSCRIPTIONS, 0, 0, 0, 0, 0, node.context.handle)
+        node, context = self._node, self._node.context.handle
+        assert context is not None
+        with context:
+            wait_set = rcl.WaitSet(_MAX_SUBSCRIPTIONS, 0, 0, 0, 0, 0, context)
         while node.is_open:
             with contextlib.suppress(InvalidHandle), contextlib.ExitStack() as in_use:
                 subscriptions = self._subscriptions
