@@ -56,7 +56,9 @@ def tilt_deg(T_level_base, T_world_cam):
 
 def test_odom_and_map_are_level_and_the_pose_comes_at_the_imus_rate(bench, scene, wait_until, pose_of):
     mount = stated_imu(scene.calibration.imu, {})
-    bench.start(FeatureOdometryNode, imu="/sensor/imu", imu_wait_ms=2000.0, **mount)
+    bench.start(
+        FeatureOdometryNode, imu="/sensor/imu", imu_wait_ms=2000.0, odometry__keyframe_flow_px=54.0, **mount
+    )
     bench.start(KeyframeMapperNode)
     bench.start(PoseGraphNode)
     fast, corrected = bench.listen(Odometry, "/odom_imu"), bench.listen(PoseStamped, "/pose")

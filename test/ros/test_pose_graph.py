@@ -265,7 +265,10 @@ def test_odom_does_not_wait_for_a_stuck_back_end_and_lost_keyframes_are_counted(
     monkeypatch.setattr(KeyframeMapper, "map", lambda *given: wait_until(lambda: may_go_on) and real(*given))
     vehicle = Vehicle(bench, flight.rig, wait_until, "/stuck", odom_frame="b", odometry__keyframe_flow_px=1)
     assert len(vehicle.camera.play(flight.frames[:30])) == 30
-    wait_until(lambda: len(vehicle.poses) == 30)
+    (mapper,) = (node for node in bench._nodes if node.get_name() == "keyframe_mapper")
+    wait_until(
+        lambda: len(vehicle.poses) == 30 and mapper._worker.dropped == 9
+    )  # keyframes follow their poses
     may_go_on.append(True)
     values = bench.status("/stuck/keyframe_mapper", lambda values: values["keyframes"] == "21")
     assert values["dropped_keyframes"] == "9"

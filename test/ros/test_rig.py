@@ -29,7 +29,8 @@ def test_a_replay_of_several_pairs_equals_run(spawn, tmp_path, name):
     replay.finish()
     report, expected = (json.loads((tmp_path / own / "report.json").read_text()) for own in ("replay", "run"))
     assert report["pairs"] == expected["pairs"] > 1 and report["tracked_frames"] == expected["tracked_frames"]
-    assert report["map_points"] == pytest.approx(expected["map_points"], rel=0.03)
+    # Between processes, variances are rounded to powers of two, which moves points across the cloud's limit.
+    assert report["map_points"] == pytest.approx(expected["map_points"], rel=0.15)
     poses = (read_trajectory(tmp_path / own / "odometry.tum").poses for own in ("replay", "run"))
     np.testing.assert_allclose(*poses, atol=0.005)
 
