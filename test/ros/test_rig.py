@@ -2,15 +2,22 @@
 
 import json
 import struct
+from functools import partial
 
 import numpy as np
 import pytest
 from rclpy.serialization import serialize_message
+from sensor_msgs.msg import Image, PointCloud2
 
 from semidense_slam.cli import main
 from semidense_slam.io.trajectories import read_trajectory
+from semidense_slam.ros.links import periphery, stereo
 from semidense_slam.ros.links.imu_output import imu_message
+from semidense_slam.ros.links.subscriptions import LATCHED
 from semidense_slam.ros.messages.imu_message import imu_fields
+from semidense_slam.ros.messages.standard import header
+from semidense_slam.ros.node import SlamNode
+from semidense_slam.ros.settings import InputSettings
 
 RIGS = {
     "separate": ("fisheye --pairs 2 --staggered --frames 16 --scale 0.5", ["rectify.downsample:=1"]),
@@ -29,10 +36,29 @@ def test_a_replay_of_several_pairs_equals_run(spawn, tmp_path, name):
     replay.finish()
     report, expected = (json.loads((tmp_path / own / "report.json").read_text()) for own in ("replay", "run"))
     assert report["pairs"] == expected["pairs"] > 1 and report["tracked_frames"] == expected["tracked_frames"]
-    # Between processes, variances are rounded to powers of two, which moves points across the cloud's limit.
-    assert report["map_points"] == pytest.approx(expected["map_points"], rel=0.15)
+    assert report["map_points"] == pytest.approx(expected["map_points"], rel=0.03)
     poses = (read_trajectory(tmp_path / own / "odometry.tum").poses for own in ("replay", "run"))
     np.testing.assert_allclose(*poses, atol=0.005)
+
+
+def test_a_pair_waits_for_a_periphery_that_later_pairs_overtake(bench, flight, wait_until, monkeypatch):
+    monkeypatch.setattr(stereo, "_PERIPHERY_WAIT_S", 1e3)
+    node, received = bench.start(partial(SlamNode, "reader")), []
+    link = stereo.StereoInput(node, InputSettings(), "rect", lambda frame, _: received.append(frame))
+    described = bench.probe.create_publisher(PointCloud2, "/periphery/cameras", LATCHED)
+    described.publish(periphery.cameras_message([flight.rig], 0))
+    images, camera = (
+        bench.probe.create_publisher(Image, "/periphery/image", 10),
+        bench.camera(flight.rig).connect(),
+    )
+    wait_until(lambda: link._periphery.rigs and images.get_subscription_count())
+    for frame in flight.frames[:3]:
+        camera.send(frame)
+        wait_until(lambda frame=frame: link._held and link._held[-1].stamp_ns == frame.stamp_ns)
+    for frame in flight.frames[:3]:
+        images.publish(periphery.image_message([(frame.right, frame.left)], header(frame.stamp_ns, "")))
+    wait_until(lambda: len(received) == 3)
+    assert all(np.array_equal(frame.view(1).left, frame.right) for frame in received)
 
 
 @pytest.mark.parametrize("frame", ["", "imu", "imu0", "vehicle/imu_link"])

@@ -31,7 +31,7 @@ from semidense_slam.values import StereoFrame
 SIDES = ("left", "right")
 FRAMES = ("left_camera_optical_frame", "right_camera_optical_frame")  # where the input names none
 QUEUE_DEPTH = 7  # pairs that may wait for a busy node, as while the first one has its tables built
-_PERIPHERY_WAIT_S = 0.2
+_PERIPHERY_WAIT_S = 1.0  # the executor may hand over later pairs first
 _TOPICS = {"raw": ("image_raw", "camera_info_raw"), "rect": ("image_rect", "camera_info")}
 _INFO_FIELDS = ("width", "height", "distortion_model", "d", "k", "r", "p", "binning_x", "binning_y", "roi")
 
@@ -245,8 +245,8 @@ class StereoInput:
             self._cameras = self._gather_cameras(self._held[0])
         while self._held and self._cameras:
             stamp, outer = self._held[0].stamp_ns, self._periphery
-            is_newest = len(self._held) == 1 and time.monotonic() - self._pair_at < _PERIPHERY_WAIT_S
-            if outer and is_newest and outer.is_due(stamp):
+            is_recent = len(self._held) < QUEUE_DEPTH and time.monotonic() - self._pair_at < _PERIPHERY_WAIT_S
+            if outer and is_recent and outer.is_due(stamp):
                 return
             self.run(partial(self._work, self._held.pop(0), self._cameras, outer and outer.take(stamp)))
 
