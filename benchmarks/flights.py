@@ -95,6 +95,13 @@ def _ratio(runs: Runs, key: str, other: str) -> str:
     return f"{values[0] / values[1]:.2f}" if all(values) else "–"
 
 
+def _table(header: list[str], rows: list[list[Any]]) -> str:
+    """Without the columns of systems that were not run."""
+    columns = [column for column in zip(header, *rows, strict=True) if set(column[1:]) != {"–"}]
+    header, *rows = map(list, zip(*columns, strict=True))
+    return table(header, rows)
+
+
 def _lit_table(results: dict[str, Runs]) -> str:
     header = ["Rendered along", "Live ATE, mm", "without the IMU", "Spectacular AI", "Final ATE, mm"]
     header += ["without the IMU", "ORB-SLAM3", "Frames without a pose: ours / Spectacular AI / ORB-SLAM3"]
@@ -107,7 +114,7 @@ def _lit_table(results: dict[str, Runs]) -> str:
         ]
         for name, runs in results.items()
     ]
-    return table(header, rows)
+    return _table(header, rows)
 
 
 def _dark_table(results: dict[str, Runs]) -> str:
@@ -123,7 +130,9 @@ def _dark_table(results: dict[str, Runs]) -> str:
         ]
         for name, runs in results.items()
     ]
-    return table([*header, "Final ATE, mm", "Segments", "Frames without a pose: ours / Spectacular AI"], rows)
+    return _table(
+        [*header, "Final ATE, mm", "Segments", "Frames without a pose: ours / Spectacular AI"], rows
+    )
 
 
 if __name__ == "__main__":
