@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import rclpy
@@ -22,6 +23,7 @@ from semidense_slam.ros.links.stereo import SIDES
 from semidense_slam.ros.process import use_dds_profile
 
 _FOLDER, _RATE_HZ = INPUTS["EuRoC MH_01, raw"]
+_STEAL = 7  # the column of /proc/stat for the time that a virtual machine's host withholds
 _METHOD = """`python benchmarks/imu_rate.py`, on {}. Latency runs from a sample's publication to the arrival
 of its message in the same process, which shares the cores with the nodes. Counting starts with the first
 `odom_imu`."""
@@ -55,6 +57,10 @@ class InertialCamera(Camera):
         ]
 
 
+def processor_ticks() -> np.ndarray:
+    return np.array(Path("/proc/stat").read_text().split()[1 : _STEAL + 2], int)
+
+
 def row(camera: InertialCamera, composed: bool) -> list[str]:
     given = {"composed": composed, "raw": True, "imu": "imu"} | stated_imu(camera.source.imu, {})
     given |= {f"{side}_info": f"{side}/camera_info_raw" for side in SIDES}
@@ -66,7 +72,9 @@ def row(camera: InertialCamera, composed: bool) -> list[str]:
                 raise SystemExit("The graph has ended.")
             time.sleep(0.2)
         time.sleep(1.5)  # the subscriptions become reliable
-        return ["composed" if composed else "separate", *camera.play()]
+        before, figures = processor_ticks(), camera.play()
+        ticks = processor_ticks() - before
+        return ["composed" if composed else "separate", *figures, f"{ticks[_STEAL] / ticks.sum():.1%}"]
     finally:
         graph.send_signal(signal.SIGINT)
         graph.wait()
@@ -83,7 +91,13 @@ def main() -> None:
         with spinning(camera := InertialCamera()):
             rows.append(row(camera, composed))
     rclpy.shutdown()
-    header = ["Nodes", "Samples without `odom_imu`, at 200 Hz", "Latency, median / p99", "Frames dropped"]
+    header = [
+        "Nodes",
+        "Samples without `odom_imu`, at 200 Hz",
+        "Latency, median / p99",
+        "Frames dropped",
+        "CPU withheld by the host",
+    ]
     text = f"{table(header, rows)}\n\n{_METHOD.format(hardware())}"
     print(text)
     publish("imu_rate", text)
