@@ -34,13 +34,18 @@ class _Stream(Generic[_Item]):
         self.steps_ns: deque[int] = deque(maxlen=7)
         self.newest_ns: int | None = None
         self.taken_ns: int | None = None  # of the last item that has left
+        self.is_given_up = False  # by a patient grouper, until its next item
 
 
 class PairGrouper(Generic[_Item]):
     """The groups depend only on the stamps, as long as no pair's items come two periods late."""
 
-    def __init__(self, pairs: int = 1) -> None:
-        """So many are waited for from the start. Others join with their first item."""
+    def __init__(self, pairs: int = 1, is_patient: bool = False) -> None:
+        """So many are waited for from the start. Others join with their first item.
+
+        One that `is_patient` waits for a pair that is late, until a `flush` or until a queue is full.
+        """
+        self._is_patient = is_patient
         self._streams = {pair: _Stream[_Item]() for pair in range(pairs)}
         self._first_ns: int | None = None
         self._given_ns: int | None = None
@@ -60,13 +65,21 @@ class PairGrouper(Generic[_Item]):
             stream.steps_ns.append(stamp_ns - stream.newest_ns)
         stream.newest_ns, self._first_ns = stamp_ns, stamp_ns if self._first_ns is None else self._first_ns
         stream.waiting.append((stamp_ns, item))
-        if len(stream.waiting) > _MAX_WAITING:
+        stream.is_given_up = False
+        if len(stream.waiting) == _MAX_WAITING:  # further patience would lose items
+            self._give_up(but=stream)
+        elif len(stream.waiting) > _MAX_WAITING:
             stream.waiting.popleft()
         return [*groups, *self._ready(is_final=False)]
 
     def flush(self) -> list[Group[_Item]]:
         """When nothing more is about to come."""
+        self._give_up()
         return list(self._ready(is_final=True))
+
+    def _give_up(self, but: _Stream[_Item] | None = None) -> None:
+        for stream in self._streams.values():
+            stream.is_given_up = stream is not but
 
     def _ready(self, is_final: bool) -> Iterator[Group[_Item]]:
         while (leader := self._leader(is_final)) is not None:
@@ -131,7 +144,10 @@ class PairGrouper(Generic[_Item]):
     def _is_silent(self, pair: int) -> bool:
         if pair not in self._streams:
             return True
-        heard_ns, period = self._streams[pair].newest_ns, self._period_ns(pair)
+        stream = self._streams[pair]
+        if self._is_patient and not stream.is_given_up:
+            return False
+        heard_ns, period = stream.newest_ns, self._period_ns(pair)
         heard_ns = (self._first_ns or 0) if heard_ns is None else heard_ns
         leads = (
             other.newest_ns - heard_ns for other in self._streams.values() if other.newest_ns is not None

@@ -96,6 +96,12 @@ class PairSettings(ParameterGroup):
         "", "The second pair's left optical frame in the first's, as `imu_mount`; empty takes `calib` or TF."
     )
     mount3: str = parameter("", "As `mount2`, for the third pair.")
+    pair_wait_ms: float = parameter(
+        0.0,
+        "Longest wait for a pair that is over two frames late. A lossless replay sets 5000.",
+        0.0,
+        30000.0,
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -5,11 +5,11 @@ from semidense_slam.io.grouping import PairGrouper
 PERIOD = 100
 
 
-def groups(delays, missing=(), lateness=(0, 0, 0), frames=20):
+def groups(delays, missing=(), lateness=(0, 0, 0), frames=20, is_patient=False):
     """Each as its stamp and, by pair, the numbers of its frames. `missing` holds (pair, frame)."""
     shots = [(pair, n) for pair in range(3) for n in range(frames) if (pair, n) not in missing]
     shots.sort(key=lambda shot: shot[1] * PERIOD + delays[shot[0]] + lateness[shot[0]])
-    grouper = PairGrouper(3)
+    grouper = PairGrouper(3, is_patient)
     given = [group for pair, n in shots for group in grouper.add(pair, 1000 + n * PERIOD + delays[pair], n)]
     return [(group.stamp_ns - 1000, group.items) for group in given + grouper.flush()]
 
@@ -37,3 +37,15 @@ def test_a_pair_on_another_clock_holds_nothing_up():
     grouper = PairGrouper(2)
     given = [g for n in range(10) for pair in (0, 1) for g in grouper.add(pair, n * PERIOD + pair * 10**9, n)]
     assert [group.items for group in given] == [{0: n} for n in range(10)]
+
+
+@pytest.mark.parametrize("lateness", [(0, 5 * PERIOD, 0), (5 * PERIOD, 0, 0), (0, 3 * PERIOD, 5 * PERIOD)])
+def test_a_patient_grouper_waits_for_a_pair_that_is_several_frames_late(lateness):
+    delays = 0, PERIOD // 2, PERIOD // 4
+    assert groups(delays, lateness=lateness, is_patient=True) == groups(delays)
+    assert groups(delays, lateness=lateness) != groups(delays)
+
+
+def test_a_patient_grouper_loses_nothing_while_a_pair_is_unplugged():
+    delays, missing = (0, 0, 0), {(1, n) for n in range(5, 25)}
+    assert groups(delays, missing, frames=30, is_patient=True) == groups(delays, missing, frames=30)

@@ -9,7 +9,7 @@ from semidense_slam.parameters import parameter
 from semidense_slam.ros.launching.imu import stated_imu
 from semidense_slam.ros.launching.plan import BEHIND_RECTIFY, CommonArguments, Graph, NodeSpec, back_end
 from semidense_slam.ros.launching.rig import for_odometry, stated_mounts
-from semidense_slam.ros.settings import DatasetSettings, InputSettings, values_for
+from semidense_slam.ros.settings import DatasetSettings, InputSettings, PlayerSettings, values_for
 
 SHOWN_PARAMETERS = (
     "input",
@@ -62,7 +62,9 @@ def describe(arguments: Arguments, parameters: dict[str, Any]) -> Graph:
     }
     imu = source.imu if config.odometry.use_imu and parameters.get("imu") != "none" else None
     player["imu"] = (parameters.get("imu") or "imu") if imu else "none"
-    # A recording can wait for its samples, so the result does not depend on the machine's load.
+    # A recording can wait for its samples and pairs, so the result does not depend on the machine's load.
     own = stated_imu(imu, parameters) | {"imu": player["imu"], "imu_wait_ms": 1000.0}
+    if parameters.get("lossless", PlayerSettings.lossless):
+        own["pair_wait_ms"] = parameters.get("pair_wait_ms", 5000.0)
     own |= pairs | stated_mounts(source.calibrations, parameters)
     return Graph((NodeSpec("player", player), *for_odometry(nodes, own)), is_finite=True)

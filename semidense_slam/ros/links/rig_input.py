@@ -65,7 +65,10 @@ class RigInput:
         self.pairs: dict[int, PairCameras] = {}
         self._mounts: dict[int, Pose] = {}  # of those in use
         self._rig: Rig | None = None
-        self._grouper = PairGrouper[tuple[StereoFrame, PairCameras]](min(counts.pairs, counts.max_pairs))
+        self._grouper = PairGrouper[tuple[StereoFrame, PairCameras]](
+            min(counts.pairs, counts.max_pairs), is_patient=counts.pair_wait_ms > 0
+        )
+        self._idle_s = counts.pair_wait_ms / 1e3 or _IDLE_S
         self._heard_at: float | None = None
         self._inputs = {0: StereoInput(node, inputs, "rect", partial(self._on_pair, 0))}
         self._watch()
@@ -91,7 +94,7 @@ class RigInput:
                     beside=self._inputs[0],
                 )
                 self._is_wanted(number)  # which offers its topics before the first image
-        if len(self._inputs) > 1 and self._heard_at and time.monotonic() - self._heard_at > _IDLE_S:
+        if len(self._inputs) > 1 and self._heard_at and time.monotonic() - self._heard_at > self._idle_s:
             self._heard_at = None
             self._inputs[0].run(lambda: self._give(self._grouper.flush()))
 
