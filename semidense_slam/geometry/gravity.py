@@ -27,4 +27,5 @@ def levelled(T_base_start: Pose, gravity: Array | None) -> Pose:
     """
     if gravity is None or not gravity.any():
         return T_base_start
-    return se3.exp(np.r_[0, 0, 0, rotation_between(T_base_start[:3, :3] @ gravity, _DOWN)]) @ T_base_start
+    turn = rotation_between(T_base_start[:3, :3] @ gravity, _DOWN)
+    return se3.exp(np.array([0.0, 0.0, 0.0, *turn.tolist()])) @ T_base_start

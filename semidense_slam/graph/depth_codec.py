@@ -25,6 +25,7 @@ _MAX_FINENESS = 8
 _MAX_STEPS = 2**27
 _ESCAPE = 255
 _STREAMS = 4
+_FIELDS = 3  # of a column's latest pixel: its row counted from 2, its exponent and its value
 _HEADER = struct.Struct(f"<B{_STREAMS}I")
 # Short matches in noise cost more than they save: this leaves the work to Huffman's code.
 _OPTIONS: dict[int, int] = {
@@ -88,19 +89,22 @@ def decompress(data: bytes, limit: int) -> Array:
 def _predicted(columns: Array, u: int, v: int, last: int, field: int) -> int:
     """The mean of the pixels to the left and above; else one of them, the one above right, or the last.
 
-    `columns[u + 1]` holds the row, counted from 2, and the two fields of column u's latest pixel.
+    `columns` has a spare one at each end. Unsigned indices spare numba's test for negative ones.
     """
-    has_left, has_above = columns[u, 0] == v + 2, columns[u + 1, 0] == v + 1
-    above = columns[u + 1, field]
-    other = columns[u + 2, field] if columns[u + 2, 0] == v + 1 else last
+    at = np.uint32(_FIELDS * u)
+    left, own, right = at, at + np.uint32(_FIELDS), at + np.uint32(2 * _FIELDS)
+    has_left, has_above = columns[left] == v + 2, columns[own] == v + 1
+    above, above_right = columns[own + np.uint32(field)], columns[right + np.uint32(field)]
+    other = above_right if columns[right] == v + 1 else last
     return ((last + above) >> 1 if has_left else above) if has_above else (last if has_left else other)
 
 
 @inline
 def _note(columns: Array, rounded: Array, u: int, v: int, exponent: int, value: int) -> None:
-    columns[u + 1, 0], columns[u + 1, 1], columns[u + 1, 2] = v + 2, exponent, value
-    rounded[0, v, u] = value * 2.0**-_UNIT_BITS
-    rounded[1, v, u] = np.int32((exponent + 127) << 23).view(np.float32)
+    at, row, column = np.uint32(_FIELDS * (u + 1)), np.uint32(v), np.uint32(u)
+    columns[at], columns[at + np.uint32(1)], columns[at + np.uint32(2)] = v + 2, exponent, value
+    rounded[0, row, column] = value * 2.0**-_UNIT_BITS
+    rounded[1, row, column] = np.int32((exponent + 127) << 23).view(np.float32)
 
 
 @inline
@@ -121,19 +125,24 @@ def _encode(
 ) -> int:
     """Returns the number of escapes."""
     width = inverse_depth.shape[1]
-    columns = np.zeros((width + 2, 3), np.int64)
+    columns = np.zeros((width + 2) * _FIELDS, np.int64)
     count = v = exponent = value = 0
     for pixel in range(len(index)):
         while index[pixel] >= (v + 1) * width:
             v += 1
         u = index[pixel] - v * width
         expected = _predicted(columns, u, v, exponent, 1)
-        exponent = (int(np.float32(variance[v, u] * np.float32(2**0.5)).view(np.int32)) >> 23) - 127
+        exponent = (
+            int(np.float32(variance[np.uint32(v), np.uint32(u)] * np.float32(2**0.5)).view(np.int32)) >> 23
+        ) - 127
         exponent = min(max(exponent, _EXPONENTS[0]), _EXPONENTS[1])
         exponents[pixel] = (exponent - expected) & 255
         bits = _step_bits(exponent, fineness)
         half = 1 << (bits - 1)
-        steps = min(max((int(inverse_depth[v, u] * 2.0**_UNIT_BITS) + half) >> bits, 1), _MAX_STEPS)
+        steps = min(
+            max((int(inverse_depth[np.uint32(v), np.uint32(u)] * 2.0**_UNIT_BITS) + half) >> bits, 1),
+            _MAX_STEPS,
+        )
         residual = steps - min((_predicted(columns, u, v, value, 2) + half) >> bits, _MAX_STEPS)
         zigzag = (residual << 1) ^ (residual >> 63)
         residuals[pixel] = min(zigzag, _ESCAPE)
@@ -149,7 +158,7 @@ def _decode(
     index: Array, fineness: int, exponents: Array, residuals: Array, escapes: Array, rounded: Array
 ) -> None:
     width = rounded.shape[2]
-    columns = np.zeros((width + 2, 3), np.int64)
+    columns = np.zeros((width + 2) * _FIELDS, np.int64)
     count = v = exponent = value = 0
     for pixel in range(len(index)):
         while index[pixel] >= (v + 1) * width:

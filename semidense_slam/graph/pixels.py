@@ -20,6 +20,7 @@ MAX_VARIANCE_PX2 = 0.5  # of the disparity; more means that it was interpolated
 _SURFACE_STEP = 0.02  # relative difference in depth between neighbours on one surface
 _MIN_NEIGHBOURS = 3  # of eight
 _REFERENCE_TOLERANCE = 0.015  # relative difference in depth
+_LANES = np.arange(8, dtype=np.int32)
 _HALF_RANGE = 6.2e-5, 6.5e4  # of normal half floats
 
 
@@ -39,10 +40,10 @@ def sort_pixels(
     depth = keyframe.depth
     other, T_other_cam = reference or (keyframe, np.eye(4))
     gain = float(other.image[::8, ::8].mean() + 1) / float(keyframe.image[::8, ::8].mean() + 1)
-    index = thinned(np.flatnonzero((among or depth).variance > 0), MAX_PIXELS)
+    index = thinned(np.flatnonzero((among or depth).variance > 0), MAX_PIXELS).astype(np.int32)
     rows = np.empty((len(index), _WORDS), np.uint16)
     limits = max_sigma**2, MAX_VARIANCE_PX2 / rig.focal_baseline**2
-    seen = other.image, other.depth.inverse_depth, T_other_cam, gain
+    seen = other.image, other.depth.inverse_depth, T_other_cam.astype(np.float32), gain
     count = _sort(
         index, keyframe.image, depth.inverse_depth, depth.variance, rig.intrinsics, limits, *seen, rows
     )
@@ -71,10 +72,10 @@ def pixel_points(rig: StereoRig, pixels: Array) -> Array:
 
 
 @inline
-def _to_half(value: float) -> int:
-    """The bits of a positive half float; numba has no such type."""
-    bits = np.float32(min(max(value, _HALF_RANGE[0]), _HALF_RANGE[1])).view(np.int32)
-    return (int(bits) - 0x38000000 + 0x1000) >> 13
+def _to_half(values: Array) -> Array:
+    """The bits of positive half floats; numba has no such type."""
+    bits = simd.reinterpret(simd.minimum(simd.maximum(values, _HALF_RANGE[0]), _HALF_RANGE[1]), np.int32)
+    return (bits - 0x38000000 + 0x1000) >> 13
 
 
 @inline
@@ -99,50 +100,69 @@ def _sort(
     """Fills `rows` with the cloud from the front and the rest from the back; returns the cloud's size."""
     fx, fy, cx, cy, _ = intrinsics
     height, width = image.shape
-    front, back, v = 0, len(index), 0
-    for at in index:
-        while at >= (v + 1) * width:
-            v += 1
+    front, back, step = 0, len(index), np.uint32(8)
+    # For eight pixels: their rows and where the reference sees them; both inverse depths and the shade there.
+    words, values = np.empty(8 * 6, np.int32), np.empty(8 * 3, np.float32)
+    for start in range(0, len(index), 8):
+        at = simd.gather(index, simd.minimum(simd.load(_LANES, 0, 8) + start, len(index) - 1), np.int32)
+        rho, own_variance = simd.gather(inverse_depth, at, np.float32), simd.gather(variance, at, np.float32)
+        intensity = simd.convert(simd.gather(image, at, np.uint8), np.int32)
+        v = simd.convert(simd.convert(at, np.float32) * (1 / width), np.int32)
+        v += simd.convert(at - v * width > width - 1, np.int32) - simd.convert(
+            at < v * width, np.int32
+        )  # rounding
         u = at - v * width
-        rho, own_variance = inverse_depth[v, u], variance[v, u]
-        good = (
-            own_variance <= min(limits[0] * rho * rho, limits[1]) and 0 < u < width - 2 and 0 < v < height - 1
-        )
-        if good:
-            good = _agreeing(inverse_depth, u, v, rho, _SURFACE_STEP) > _MIN_NEIGHBOURS
-        if good:
-            x, y, other_rho, ratio = warp(T_other_cam, (u - cx) / fx, (v - cy) / fy, rho)
-            if ratio > 0 and 1 <= fx * x + cx < width - 3 and 1 <= fy * y + cy < height - 2:
-                column, row = int(fx * x + cx + 0.5), int(fy * y + cy + 0.5)
-                good = _agreeing(other_depth, column, row, other_rho, _REFERENCE_TOLERANCE) > 0
-                good = good and _has_shade(other_image, column, row, gain * image[v, u])
-        back -= not good
-        slot = front if good else back
-        front += good
-        rows[slot, 0], rows[slot, 1], rows[slot, 4] = u, v, image[v, u]
-        rows[slot, 2], rows[slot, 3] = _to_half(rho), _to_half(np.sqrt(own_variance))
+        is_sure = own_variance <= simd.minimum(rho * rho * limits[0], limits[1])
+        candidates = simd.bits(is_sure & (u > 0) & (u < width - 2) & (v > 0) & (v < height - 1))
+        x, y = (simd.convert(u, np.float32) - cx) * (1 / fx), (simd.convert(v, np.float32) - cy) * (1 / fy)
+        x, y, other_rho, ratio = warp(T_other_cam, x, y, rho)
+        x, y = x * fx + cx, y * fy + cy
+        in_view = simd.bits((ratio > 0) & (x >= 1) & (x < width - 3) & (y >= 1) & (y < height - 2))
+        simd.store(words, 0, u)
+        simd.store(words, 8, v)
+        simd.store(words, 16, _to_half(rho))
+        simd.store(words, 24, _to_half(simd.sqrt(own_variance)))
+        simd.store(words, 32, intensity)
+        simd.store(words, 40, simd.convert(y + 0.5, np.int32) * width + simd.convert(x + 0.5, np.int32))
+        simd.store(values, 0, rho)
+        simd.store(values, 8, other_rho)
+        simd.store(values, 16, simd.convert(intensity, np.float32) * gain)
+        for lane in range(min(len(index) - start, 8)):
+            k, good = np.uint32(lane), candidates >> lane & 1 != 0
+            if good:
+                pixel = words[k + step] * width + words[k]
+                good = _agreeing(inverse_depth, pixel, values[k], _SURFACE_STEP) > _MIN_NEIGHBOURS
+                if in_view >> lane & 1:
+                    pixel = words[k + np.uint32(40)]
+                    good &= _agreeing(other_depth, pixel, values[k + step], _REFERENCE_TOLERANCE) > 0
+                    good &= _has_shade(other_image, pixel, values[k + step + step])
+            back -= not good
+            slot = np.uint32(front if good else back)
+            front += good
+            for word in range(_WORDS):
+                rows[slot, word] = words[k + np.uint32(8 * word)]
     return front
 
 
 @inline
-def _agreeing(inverse_depth: Array, u: int, v: int, rho: float, tolerance: float) -> int:
+def _agreeing(inverse_depth: Array, pixel: int, rho: float, tolerance: float) -> int:
     """Among the 3 × 3 pixels around. The loads reach one column further."""
-    count = 0
-    for row in range(v - 1, v + 2):
-        difference = simd.load(inverse_depth, row * inverse_depth.shape[1] + u - 1, 4) - rho
-        count += simd.count_bits(simd.bits(difference * difference < (tolerance * rho) ** 2) & 7)
-    return count
+    counts, limit = simd.splat(np.int32(0), 4), rho * np.float32(tolerance)
+    for row in range(-1, 2):
+        difference = simd.load(inverse_depth, pixel + row * inverse_depth.shape[1] - 1, 4) - rho
+        counts += simd.convert(difference * difference < limit * limit, np.int32)
+    return simd.lane(counts + simd.rotate(counts, 1) + simd.rotate(counts, 2), 0)
 
 
 @inline
-def _has_shade(image: Image, u: int, v: int, shade: float) -> bool:
+def _has_shade(image: Image, pixel: int, shade: float) -> bool:
     """Whether the shade lies within those of the 3 × 3 pixels around, give or take exposure and noise."""
-    darker = brighter = 0
-    for row in range(v - 1, v + 2):
-        around = simd.convert(simd.load(image, row * image.shape[1] + u - 1, 4), np.float32)
-        darker |= simd.bits(around < 1.15 * shade + 5)
-        brighter |= simd.bits(around > 0.85 * shade - 5)
-    return darker & 7 != 0 and brighter & 7 != 0
+    darkest = brightest = simd.load(image, pixel - 1, 4)
+    for row in (-image.shape[1], image.shape[1]):
+        around = simd.load(image, pixel + row - 1, 4)
+        darkest, brightest = simd.minimum(darkest, around), simd.maximum(brightest, around)
+    darker = simd.bits(simd.convert(darkest, np.float32) < 1.15 * shade + 5)
+    return (darker & 7 != 0) & (simd.bits(simd.convert(brightest, np.float32) > 0.85 * shade - 5) & 7 != 0)
 
 
 @kernel

@@ -75,8 +75,8 @@ def pose_jacobian(x: float, y: float, inverse_depth: float, a: float, b: float, 
     return (
         a * inverse_depth,
         b * inverse_depth,
-        -along * inverse_depth,
-        -along * y - b,
+        0 - along * inverse_depth,  # vectors have no unary minus
+        0 - along * y - b,
         along * x + a,
         b * x - a * y,
     )

@@ -119,19 +119,20 @@ def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
 
 
 @_intrinsic
-def gather_pairs(_: Any, image: Any, offsets: Any) -> Any:
-    """uint16 lanes: image[offset] in the low byte and image[offset + 1] in the high one."""
-    vector = _Vector(types.uint16, offsets.lanes)
+def gather(_: Any, array: Any, offsets: Any, dtype: Any) -> Any:
+    """A `dtype` from each offset. One that is wider than the array's has the first element lowest."""
+    vector = _Vector(dtype.instance_type, offsets.lanes)
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         result = ir.Constant(vector.llvm, ir.Undefined)
         for lane in map(_INT32, range(vector.lanes)):
             offset = builder.zext(builder.extract_element(values[1], lane), ir.IntType(64))
-            address = _address(context, builder, image, values[0], offset, vector.llvm.element)
-            result = builder.insert_element(result, builder.load(address, align=1), lane)
+            address = _address(context, builder, array, values[0], offset, ir.IntType(vector.bits))
+            value = builder.bitcast(builder.load(address, align=1), vector.llvm.element)
+            result = builder.insert_element(result, value, lane)
         return result
 
-    return vector(image, offsets), generate
+    return vector(array, offsets, dtype), generate
 
 
 @_intrinsic
@@ -204,6 +205,19 @@ def convert(_: Any, source: Any, dtype: Any) -> Any:
     else:
         name = "sext" if source.is_signed else "zext"
     return target(source, dtype), lambda _, builder, __, v: getattr(builder, name)(v[0], target.llvm)
+
+
+@_intrinsic
+def reinterpret(_: Any, source: Any, dtype: Any) -> Any:
+    """The same bits as lanes of another type of that width."""
+    target = _Vector(dtype.instance_type, source.lanes)
+    return target(source, dtype), lambda _, builder, __, values: builder.bitcast(values[0], target.llvm)
+
+
+@_intrinsic
+def sqrt(_: Any, vector: Any) -> Any:
+    name = f"llvm.sqrt.{vector.suffix}"
+    return vector(vector), lambda _, builder, __, values: _call(builder, name, vector.llvm, values[0])
 
 
 @_intrinsic
@@ -282,6 +296,12 @@ def pixels(image: Any, offset: int) -> Any:
     return convert(load(image, offset, 16), types.int16)
 
 
+@inline
+def byte(words: Any, index: int) -> Any:
+    """That byte of each int32 lane, as float32."""
+    return convert(words >> 8 * index & 255, types.float32)
+
+
 def minimum(a: Any, b: Any) -> Any:
     raise TypeError("only for kernels")
 
@@ -338,7 +358,7 @@ def _choice(symbol: str) -> Callable[..., Any]:
 for _name in ("add", "sub", "mul"):
     _define(getattr(operator, _name), _arithmetic(_name))
     _define(getattr(operator, "i" + _name), _arithmetic(_name))
-for _name, _symbol in (("lt", "<"), ("gt", ">"), ("eq", "==")):
+for _name, _symbol in (("lt", "<"), ("le", "<="), ("gt", ">"), ("ge", ">="), ("eq", "==")):
     _define(getattr(operator, _name), _comparison(_symbol), gives_mask=True)
 _define(operator.truediv, _arithmetic("div"))
 _define(operator.and_, lambda builder, _, a, b: builder.and_(a, b))

@@ -13,6 +13,7 @@ CELL = 3
 RADIUS = 7
 MAX_VALUE = 28  # of the images, so that a cell's SAD fits a byte
 _SPAN = 5
+_LANES = np.arange(16, dtype=np.int16)
 _UNIQUENESS = 1.08  # the best cost beats every disparity but its neighbours by this factor
 
 
@@ -26,12 +27,12 @@ def _best_disparity(costs: Array, count: int, limit: int) -> tuple[float, int]:
         least = simd.minimum(least, simd.load(costs, d, 16))
     cost = simd.smallest(least)
     rival = np.int16(cost * _UNIQUENESS + 8)
-    best, rivals = count, 0
-    for d in range(0, count, 32):
-        block = simd.load(costs, d, 32)
-        equal = simd.bits(block == cost)
-        best = min(best, d + simd.lowest_bit(equal) if equal else count)
-        rivals += simd.count_bits(simd.bits(block < rival))
+    places, counts = simd.splat(np.int16(count), 16), simd.splat(np.int16(0), 16)
+    for d in range(0, count, 16):  # in lanes, since NEON is slow to turn a comparison into bits
+        block = simd.load(costs, d, 16)
+        places = simd.minimum(places, simd.where(block == cost, simd.load(_LANES, 0, 16) + d, count))
+        counts += simd.convert(block < rival, np.int16)
+    best, rivals = int(simd.smallest(places)) + 0, int(simd.total(counts)) + 0
     # Slanted surfaces have a wide minimum; only a second, separate one is ambiguous.
     for d in range(best - 2, best + 3):
         rivals -= (d >= 0) & (d < count) & (costs[np.uint32(max(d, 0))] < rival)

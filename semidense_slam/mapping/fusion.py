@@ -22,7 +22,8 @@ def propagate(
     """The previous keyframe's depth as the new one sees it. What is hidden or looks different is left out."""
     depth, limit = previous.depth, _MAX_VARIANCE_PX2 / rig.focal_baseline**2
     old = previous.image, depth.inverse_depth, depth.variance
-    return DepthMap(*_propagate(*old, image, rig.intrinsics, T_new_previous, brightness, limit))
+    T = T_new_previous.astype(np.float32)
+    return DepthMap(*_propagate(*old, image, rig.intrinsics, T, brightness, limit))
 
 
 def fuse(rig: StereoRig, stereo: DepthMap, propagated: DepthMap, wanted: Image) -> DepthMap:
@@ -46,7 +47,11 @@ def _propagate(
     gain, offset = brightness
     height, width = image.shape
     depth, variance = np.zeros(image.size, np.float32), np.zeros(image.size, np.float32)
-    lanes = simd.pack((0, 1, 2, 3, 4, 5, 6, 7))
+    lanes, places, values = (
+        simd.pack((0, 1, 2, 3, 4, 5, 6, 7)),
+        np.empty(8, np.int32),
+        np.empty(16, np.float32),
+    )
     for row in range(height):
         for column in range(0, width - 7, 8):
             old_variances = simd.load(old_variance, row * width + column, 8)
@@ -54,7 +59,9 @@ def _propagate(
             if not simd.bits(known):
                 continue
             old_rho = simd.load(old_depth, row * width + column, 8)
-            xs, ys, rhos, ratio = warp(T, (lanes + (column - cx)) * (1 / fx), (row - cy) / fy, old_rho)
+            xs, ys, rhos, ratio = warp(
+                T, (lanes + (column - cx)) * (1 / fx), np.float32((row - cy) / fy), old_rho
+            )
             us, vs = xs * fx + (cx + 0.5), ys * fy + (cy + 0.5)
             inside = (ratio > 0) & (us > 1) & (us < width - 1) & (vs > 1) & (vs < height - 1)
             variances = old_variances * (ratio * ratio) * (ratio * ratio) + rhos * rhos * _DRIFT**2
@@ -62,12 +69,17 @@ def _propagate(
             targets = simd.convert(vs, np.int32) * width + simd.convert(us, np.int32)
             expected = simd.convert(simd.load(old_image, row * width + column, 8), np.float32) * gain + offset
             todo = simd.bits(known & inside & _looks_alike(image, targets, expected))
+            simd.store(places, 0, targets)  # or each lane's turn would spill all three anew
+            simd.store(values, 0, rhos)
+            simd.store(values, 8, variances)
             while todo:
-                k = simd.lowest_bit(todo)
+                k = np.uint32(simd.lowest_bit(todo))
                 todo &= todo - 1
-                at, rho, own = np.uint32(simd.lane(targets, k)), simd.lane(rhos, k), simd.lane(variances, k)
+                at, rho, own = np.uint32(places[k]), values[k], values[k + np.uint32(8)]
                 rival_rho, rival = depth[at], variance[at]
-                same_surface = (rho - rival_rho) ** 2 < _AGREEMENT**2 * (own + rival)
+                same_surface = (rho - rival_rho) * (rho - rival_rho) < np.float32(_AGREEMENT**2) * (
+                    own + rival
+                )
                 loses = (rival > 0) & ((own > rival) if same_surface else (rho < rival_rho))
                 depth[at], variance[at] = rival_rho if loses else rho, rival if loses else own
     return depth.reshape(height, width), variance.reshape(height, width)
@@ -77,17 +89,11 @@ def _propagate(
 def _looks_alike(image: Image, at: Array, expected: Array) -> Array:
     """Whether these pixels have the expected intensities, give or take noise and a share of the gradient."""
     width = image.shape[1]
-    pairs = simd.convert(simd.gather_pairs(image, at - 1), np.int32)
-    across = _intensities(image, at + 1) - simd.convert(pairs & 255, np.float32)
-    down = _intensities(image, at + width) - _intensities(image, at - width)
-    change = simd.convert(pairs >> 8, np.float32) - expected
+    row = simd.gather(image, at - 1, np.int32)
+    above, below = simd.gather(image, at - width, np.uint8), simd.gather(image, at + width, np.uint8)
+    across, change = simd.byte(row, 2) - simd.byte(row, 0), simd.byte(row, 1) - expected
+    down = simd.convert(below, np.float32) - simd.convert(above, np.float32)
     return change * change < (across * across + down * down) * 0.15 + 100
-
-
-@inline
-def _intensities(image: Image, at: Array) -> Array:
-    """Of pixels that are not the first of the image."""
-    return simd.convert(simd.convert(simd.gather_pairs(image, at - 1), np.int32) >> 8, np.float32)
 
 
 @kernel

@@ -186,8 +186,7 @@ def _describe(image: Image, found: Array) -> tuple:
     kind, descriptors = np.empty(count, np.int32), np.empty((count, 32), np.uint8)
     sobel = np.empty(image.shape, np.int16)
     _sobel(image, sobel)
-    offsets = simd.load(_SAMPLE_Y, 0, 16) * (2 * width) + simd.load(_SAMPLE_X, 0, 16) * 2
-    sobel_bytes = sobel.view(np.uint8)
+    offsets = simd.load(_SAMPLE_Y, 0, 16) * width + simd.load(_SAMPLE_X, 0, 16)
     for i in range(count):
         x, y = int(found[i, _U] + 0.5), int(found[i, _V] + 0.5)
         key = int(found[i, _CLASS]) * height + y + 1
@@ -199,7 +198,7 @@ def _describe(image: Image, found: Array) -> tuple:
             found[i, _CLASS],
             found[i, _STRENGTH],
         )
-        both = simd.convert(simd.gather_pairs(sobel_bytes, offsets + 2 * (y * width + x)), np.int16)
+        both = simd.gather(sobel, offsets + (y * width + x), np.int16)
         across, down = (both << 8) >> 8, both >> 8
         contrast = simd.total(simd.maximum(across, 0 - across) + simd.maximum(down, 0 - down))
         scale = _DESCRIPTOR_SUM / (contrast + 16)  # the same for any exposure

@@ -88,7 +88,7 @@ def refine(matches: Matches, T: Pose) -> Motion | None:
     T, covariance, inliers = T.copy(), np.empty((6, 6)), np.empty(len(matches.old), bool)
     if not _refine(matches, T, covariance, inliers):
         return None
-    return Motion(T, covariance, inliers, upper_quartile(matches.old[:, 2][inliers]))
+    return Motion(T, covariance, inliers, upper_quartile(matches.old[:, 2].compress(inliers)))
 
 
 def upper_quartile(values: Array) -> float:

@@ -166,7 +166,13 @@ class FeatureEstimator:
             )
 
         motion = self._tracks.follow_alone(
-            self._matcher, self._last.images.left, frame.images, T_cam_key, votes, is_expected
+            self._matcher,
+            self._last.images.left,
+            frame.images,
+            T_cam_key,
+            votes,
+            is_expected,
+            prediction.knows_turn,
         )
         if not (step := self._step(motion)):
             return None

@@ -4,6 +4,7 @@ import numpy as np
 
 from semidense_slam.arrays import Array, Pose
 from semidense_slam.geometry import se3
+from semidense_slam.kernels import brief_kernel
 from semidense_slam.odometry import egomotion, world
 from semidense_slam.odometry.config import OdometryConfig
 from semidense_slam.odometry.egomotion import Matches, Motion, Prediction
@@ -61,17 +62,10 @@ class FrameToFrame:
 
         A region regains its vote over a few frames, as a slow mover passes for the world in any one.
         """
-        regions = self._regions(self._proven if points is None else points)
-        regained = np.minimum(self._votes[regions] * _REGAIN, 1)
-        self._votes.fill(_UNPROVEN_VOTE)
-        self._votes[regions] = regained
+        _count_votes(self._votes, self._proven if points is None else points, self._region_px)
 
     def votes(self, points: Array) -> Array:
-        return self._votes[self._regions(points)]
-
-    def _regions(self, points: Array) -> tuple[Array, Array]:
-        column, row = (points[:, :2].T / self._region_px).astype(int)
-        return row, column
+        return _votes_at(self._votes, points, self._region_px)
 
     def _matches(
         self, old: FeatureFrame, new: FeatureFrame, T_guess: Pose, radius_px: int, stride: int
@@ -88,6 +82,22 @@ class FrameToFrame:
         images = old.images.left, old.images.right, new.images.left, new.images.right
         good = refine_matches(images, before, after)
         return Matches.alike(rig, before[good], after[good], _REFINED_NOISE_PX)
+
+
+@brief_kernel
+def _votes_at(votes: Array, points: Array, region_px: float) -> Array:
+    own = np.empty(len(points))
+    for i in range(len(points)):
+        own[i] = votes[int(points[i, 1] / region_px), int(points[i, 0] / region_px)]
+    return own
+
+
+@brief_kernel
+def _count_votes(votes: Array, points: Array, region_px: float) -> None:
+    before = _votes_at(votes, points, region_px)
+    votes.fill(_UNPROVEN_VOTE)
+    for i in range(len(points)):
+        votes[int(points[i, 1] / region_px), int(points[i, 0] / region_px)] = min(before[i] * _REGAIN, 1.0)
 
 
 def _extent(points: Array) -> float:

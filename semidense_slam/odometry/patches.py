@@ -128,7 +128,7 @@ def _correlate(image: Image, templates: Array, at: int, warp: Warp, JT_I: Array)
 @inline
 def _between(image: Image, offsets: Array, share: Array) -> Array:
     """From these pixels to their right neighbours."""
-    pairs = simd.convert(simd.gather_pairs(image, offsets), np.int32)
+    pairs = simd.convert(simd.gather(image, offsets, np.uint16), np.int32)
     left, right = simd.convert(pairs & 255, np.float32), simd.convert(pairs >> 8, np.float32)
     return left + (right - left) * share
 

@@ -27,7 +27,7 @@ class RepeatWatch:
             image[::_STRIDE, ::_STRIDE].copy() for image in (frame.left, frame.right)
         )
         before, self._before = self._before, (left, right)
-        if are_identical(frame.left, frame.right):
+        if left.tobytes() == right.tobytes() and _is_textured(left):
             return Condition.IDENTICAL_IMAGES
         if before is None:
             return _NONE
@@ -46,6 +46,9 @@ class RepeatWatch:
 
 
 def are_identical(left: Image, right: Image) -> bool:
+    row = len(left) // 2 // _STRIDE * _STRIDE
+    if left[row : row + 1, ::_STRIDE].tobytes() != right[row : row + 1, ::_STRIDE].tobytes():
+        return False  # without fetching the rest from memory
     samples = left[::_STRIDE, ::_STRIDE]
     return np.array_equal(samples, right[::_STRIDE, ::_STRIDE]) and _is_textured(samples)
 

@@ -41,7 +41,7 @@ class StereoWatch:
         self._history: deque[FeatureFrame] = deque(maxlen=_MAX_LAG_FRAMES + 1)  # the present frame first
         self._misalignments = deque([matcher.misalignment], maxlen=_MAX_LAG_FRAMES + 2)  # of sound frames
         self._usual_aligned, self._usual_share, self._usual_textured = math.inf, 0.0, 0.0
-        self._frames = self._routine_frame = 0
+        self._frames = self._routine_frame = self._inspected_frame = 0
         self._lag_seen_ns: int | None = None
         self._lagging_frames, self._is_lagging = 0, False
 
@@ -63,9 +63,11 @@ class StereoWatch:
         fault, (textured, alike, aligned) = _NONE, features.quality
         has_fallen = aligned < _SUSPICIOUS_SHARE * self._usual_aligned
         is_blank = max(textured, self._usual_aligned) < _CLEARLY_MORE[1]  # and was so before
+        # A routine look needs the features of earlier frames, which a lone frame's pose should not wait for.
+        has_time, self._inspected_frame = is_pair or self._frames - self._inspected_frame == 1, self._frames
         if has_fallen and not (is_pair or is_blank):
             features, fault = self._diagnose(features)
-        elif self.is_wary or self._frames >= self._routine_frame:
+        elif self.is_wary or (has_time and self._frames >= self._routine_frame):
             self._routine_frame = self._frames + _ROUTINE_FRAMES
             if self.is_wary or (aligned < _UNRIVALLED_SHARE * alike and not is_blank):
                 fault = self._lag(features)

@@ -44,6 +44,8 @@ _MAX_STRETCH = 1.35  # beyond which a template is cut anew
 _MAX_SHIFT_PX = 3.0  # from the prediction
 ROUGH_SAMPLES, _SEARCH_NOISE_PX = 28, 0.6  # for the rough motion
 _STEREO_SAMPLES, _STEREO_TOLERANCE_PX = 12, 0.7
+_CLEAR_SHARE, _STEREO_ROUNDS = 0.7, 3  # below that share, the sample grows to so many times its size
+_STEREO_STRIDE = 59  # a prime beyond that size, which spreads the first ones over all
 
 
 class Pair(NamedTuple):
@@ -133,6 +135,19 @@ def align_tracks(
     return searched, slots[:count], old, new, weights, variances
 
 
+@brief_kernel
+def seen_points(state: Array) -> Array:
+    points, count = np.empty((len(state), 3)), 0
+    for track in state:
+        points[count, 0], points[count, 1], points[count, 2] = (
+            track["latest"][0],
+            track["latest"][1],
+            track["point"][2],
+        )
+        count += track["seen"]
+    return points[:count]
+
+
 @kernel
 def _sample(state: Array, most: np.int64) -> Array:
     """The slots of at most `count` tracks that were seen, and that showed a corner in both images."""
@@ -173,8 +188,11 @@ def stereo_share(state: Array, templates: Array, pair: Pair, rig: Intrinsics, T:
     """Of a sample of the tracks, the share that the right image shows where their depth says."""
     height, width = pair.right.shape
     work, scratch, searched, confirmed = np.empty((8, 8)), len(state), 0, 0
-    for slot in _sample(state, np.int64(_STEREO_SAMPLES)):
-        track = state[slot]
+    slots = _sample(state, np.int64(_STEREO_ROUNDS * _STEREO_SAMPLES))
+    for turn in range(len(slots)):
+        if searched >= _STEREO_SAMPLES and confirmed >= _CLEAR_SHARE * searched:
+            break
+        track = state[slots[turn * _STEREO_STRIDE % len(slots)]]
         point, slant = track["point"], track["slant"]
         _, _, disparity, ratio = _project(rig, T, point[0], point[1], point[2])
         at = np.floor(track["latest"][0] + 0.5), np.floor(track["latest"][1] + 0.5)

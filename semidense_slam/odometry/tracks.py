@@ -24,12 +24,14 @@ from semidense_slam.odometry.track_kernels import (
     align_tracks,
     search_sample,
     seed_tracks,
+    seen_points,
     stereo_share,
 )
 from semidense_slam.values import TRACK_DTYPE, StereoFrame
 
 _HEALTHY_COUNT, FOUND_SHARE, _FADING, _AGREED_SHARE = 30, 0.6, 0.8, 0.85
 _AMPLE_COUNT = 150
+_UNDIMINISHED = 0.9  # of the share that was found in the frame before
 _DRAWS = 20  # for the rough motion
 _STEREO_SHARE = 0.6
 
@@ -56,10 +58,7 @@ class Tracks:
 
     def seen_points(self) -> Array:
         """Rows of u and v in the latest frame, and of the disparity in the keyframe."""
-        seen = np.flatnonzero(self._state["seen"])
-        points = self._state["latest"].take(seen, 0)
-        points[:, 2] = self._state["point"][seen, 2]
-        return points
+        return seen_points(self._state)
 
     def follow(
         self,
@@ -92,25 +91,34 @@ class Tracks:
         T_cam_key: Pose,
         votes: Callable[[Array], Array],
         is_expected: Callable[[Motion], bool],
+        is_close: bool = False,
     ) -> Motion | None:
         """As `follow`, but from a mere prediction. Nothing changes unless both images bear it out.
 
-        Of many tracks, every other one gives as good a pose. The rest wait for the next keyframe.
+        One that `is_close`, as an IMU's, may need no search. Of many tracks, every other one gives as good a
+        pose. The rest wait for the next keyframe.
         """
-        rig = matcher.rig.intrinsics
-        rough = Matches(*search_sample(self._state, last, frame.left, rig, T_cam_key), rig)  # type: ignore[call-arg]
-        start = egomotion.estimate(rough, np.ones(len(rough.old)), T_cam_key, _DRAWS, ROUGH_SAMPLES // 3)
-        if start is None:
-            return None
-        before = self._state.view(np.uint8).copy(), self._stride, self.found_share
-        stride = 2 if np.count_nonzero(self._state["seen"]) * self._stride >= _AMPLE_COUNT else 1
-        motion = self.follow(matcher, frame.left, start.T_new_old, votes, stride)
-        if motion and self.are_healthy and is_expected(motion):
-            pair = Pair(frame.left, frame.right, matcher.valid[1], matcher.correction)
-            if stereo_share(self._state, self._templates, pair, rig, motion.T_new_old) >= _STEREO_SHARE:
-                return motion
-        self._state, self._stride, self.found_share = before[0].view(STATE_DTYPE), *before[1:]
-        return None
+        rig, stride, found_share = matcher.rig.intrinsics, self._stride, self.found_share
+        saved = self._state.view(np.uint8).copy()
+        skip = 2 if np.count_nonzero(self._state["seen"]) * stride >= _AMPLE_COUNT else 1
+
+        def attempt(T_start: Pose, least_share: float = 0.0) -> tuple[Motion | None, bool]:
+            motion = self.follow(matcher, frame.left, T_start, votes, skip)
+            if motion and self.are_healthy and self.found_share >= least_share and is_expected(motion):
+                pair = Pair(frame.left, frame.right, matcher.valid[1], matcher.correction)
+                if stereo_share(self._state, self._templates, pair, rig, motion.T_new_old) >= _STEREO_SHARE:
+                    return motion, True
+            self._state, self._stride, self.found_share = saved.copy().view(STATE_DTYPE), stride, found_share
+            return motion, False
+
+        motion, holds = attempt(T_cam_key, _UNDIMINISHED * found_share) if is_close else (None, False)
+        if not holds:
+            rough = Matches(*search_sample(self._state, last, frame.left, rig, T_cam_key), rig)  # type: ignore[call-arg]
+            start = egomotion.estimate(rough, np.ones(len(rough.old)), T_cam_key, _DRAWS, ROUGH_SAMPLES // 3)
+            motion, holds = attempt(start.T_new_old) if start else (None, False)
+        if motion and not holds:  # the few blocks may have put the start too far off for many patches
+            motion, holds = attempt(motion.T_new_old)
+        return motion if holds else None
 
     def advance(self, matcher: Matcher, frame: FeatureFrame, T_cam_key: Pose) -> Array:
         """Make the latest frame the keyframe, start tracks where there are none, and give what it sees."""

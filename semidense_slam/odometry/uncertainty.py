@@ -6,6 +6,7 @@ Filters take steps as independent. So each carries as much variance as makes the
 import numpy as np
 
 from semidense_slam.arrays import Array
+from semidense_slam.kernels import brief_kernel
 
 _CORRELATION_S = 1.0
 # Standard deviations over that time, against the truth of real recordings, whose own errors they include.
@@ -17,15 +18,22 @@ _LEAST_TURN_RAD = 0.0008
 _LEAST_DISPARITY_SIGMA_PX = 0.03
 
 
+@brief_kernel
 def systematic_covariance(
     velocity: Array, elapsed_s: float, depth_m: float, disparity_px: float, disparity_variance: float
 ) -> Array:
     """Of the step that `velocity` makes in `elapsed_s`, measured by points at this depth and disparity."""
-    travel, turn = velocity[:3] * _CORRELATION_S, velocity[3:] * _CORRELATION_S
-    rotation = _TURN_SHARE**2 * (turn @ turn) + (_TURN_PER_DEPTH_RAD / depth_m) ** 2 * (travel @ travel)
-    translation = _TRAVEL_SHARE**2 * (travel @ travel) + _LEAST_TRAVEL_M**2
-    covariance = np.diag([translation] * 3 + [rotation + _LEAST_TURN_RAD**2] * 3)
+    travel_squared = turn_squared = 0.0
+    for k in range(3):
+        travel_squared += (velocity[k] * _CORRELATION_S) ** 2
+        turn_squared += (velocity[3 + k] * _CORRELATION_S) ** 2
+    rotation = _TURN_SHARE**2 * turn_squared + (_TURN_PER_DEPTH_RAD / depth_m) ** 2 * travel_squared
     scale_variance = (disparity_variance + _LEAST_DISPARITY_SIGMA_PX**2) / disparity_px**2
-    covariance[:3, :3] += scale_variance * np.outer(travel, travel)
-    share = elapsed_s / _CORRELATION_S
-    return covariance * share * max(share, 1.0)
+    covariance, share = np.zeros((6, 6)), elapsed_s / _CORRELATION_S
+    share *= max(share, 1.0)
+    for k in range(3):
+        for m in range(3):
+            covariance[k, m] = share * scale_variance * velocity[k] * velocity[m] * _CORRELATION_S**2
+        covariance[k, k] += share * (_TRAVEL_SHARE**2 * travel_squared + _LEAST_TRAVEL_M**2)
+        covariance[3 + k, 3 + k] = share * (rotation + _LEAST_TURN_RAD**2)
+    return covariance

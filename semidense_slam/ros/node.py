@@ -26,8 +26,9 @@ _ROS_PARAMETERS = ("use_sim_time", "start_type_description_service", "qos_overri
 class SlamNode(Node):
     """A subclass takes `**options` and passes them on; `process.main` runs it."""
 
-    def __init__(self, name: str, **options: Any) -> None:
+    def __init__(self, name: str, timer_host: "SlamNode | None" = None, **options: Any) -> None:
         super().__init__(name, **options)
+        self._timer_host = timer_host  # another node of the same executor
         self.exit_status: int | None = None  # setting it ends the process
         self.is_open = True  # False once the process is ending
         self.links: list[Any] = []  # inputs and outputs, each with `.connected` and `.status()`
@@ -109,6 +110,9 @@ class SlamNode(Node):
             for own in self._periodic[period_s][:]:
                 own()
 
+        if self._timer_host:
+            self._timer_host.every(period_s, callback)
+            return
         self._periodic.setdefault(period_s, []).append(callback)
         if len(self._periodic[period_s]) == 1:
             self.create_timer(period_s, call_all, clock=self._steady_clock)

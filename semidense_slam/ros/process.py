@@ -141,13 +141,13 @@ def _spin(classes: list[Any], own_arguments: list[list[str]], shared_arguments: 
         executor = SingleThreadedExecutor()
         try:
             for node_class, arguments in zip(classes, own_arguments, strict=True):
-                nodes.append(node_class(cli_args=arguments))
+                nodes.append(node_class(cli_args=arguments, timer_host=nodes[0] if nodes else None))
                 cleanup.callback(nodes[-1].destroy_node)
                 executor.add_node(nodes[-1])
             logging.getLogger("semidense_slam").addHandler(_ToRosLog(nodes[0].get_logger()))
             gc.freeze()  # or each full collection walks numba's objects, for as long as several frames
             while not signals and all(node.exit_status is None for node in nodes):
-                executor.spin_once(timeout_sec=0.1)
+                executor.spin_once(timeout_sec=0.2)
         finally:
             for node in nodes:
                 node.is_open = False

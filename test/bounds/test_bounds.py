@@ -107,7 +107,7 @@ def touch(array, operation, offset):
         simd.store(array, offset, simd.load(array, 0, 16))
         return 1
     if operation == 2:
-        return np.int64(simd.lane(simd.gather_pairs(array, simd.splat(np.int32(offset), 8)), 0))
+        return np.int64(simd.lane(simd.gather(array, simd.splat(np.int32(offset), 8), np.uint16), 0))
     return np.int64(array[offset])
 
 

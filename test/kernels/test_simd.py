@@ -18,7 +18,7 @@ def every_operation(a, b, floats, offsets, out):
     simd.store(
         out, 24, simd.totals((x, x + 1, x + 2, x + 3, x * 2, x * 3, x - 1, simd.splat(np.float32(1), 8)))
     )
-    simd.store(out, 32, simd.convert(simd.gather_pairs(a, simd.load(offsets, 0, 8)), np.float32))
+    simd.store(out, 32, simd.convert(simd.gather(a, simd.load(offsets, 0, 8), np.uint16), np.float32))
     simd.store(out, 40, simd.convert(simd.minimum(wide >> 1, 20), np.float32))
     mask = simd.bits(left < right)
     packed = simd.lane(simd.pack((1, 2.5, 3, 4)), 1)

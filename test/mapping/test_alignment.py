@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage
 
 from semidense_slam.geometry import se3
-from semidense_slam.mapping import alignment
+from semidense_slam.mapping import residuals
 from semidense_slam.mapping.alignment import align
 from semidense_slam.mapping.config import MappingConfig
 from semidense_slam.mapping.pyramid import build_pyramid
@@ -78,7 +78,7 @@ def test_the_normal_equations_agree_with_numpy_and_numerical_derivatives(pyramid
         weighted = rows.T * (share / noise * 1.345 / np.maximum(size, 1.345) * (4 / np.maximum(size, 4)) ** 2)
         hessian, gradient = hessian + weighted @ rows, gradient + weighted @ residual
     target = level.image, level.valid, level.depth.inverse_depth, level.depth.variance, level.intrinsics
-    found = alignment._linearize(points, 4, *target, T, (1.0, 0.0))
+    found = residuals.linearize(points, 4, *target, T, (1.0, 0.0))
     scale = np.sqrt(np.diag(hessian))
     np.testing.assert_allclose((found[0] - hessian) / np.outer(scale, scale), 0, atol=2e-3)
     np.testing.assert_allclose((found[1] - gradient) / scale, 0, atol=0.05)
