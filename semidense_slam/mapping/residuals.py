@@ -37,7 +37,7 @@ _FACTORS = np.array(
 
 
 class Sums(NamedTuple):
-    """What rates the fit, over the points that the target sees. a is the source's intensity, b the target's."""
+    """Over the points that the target sees. a is the source's intensity and b the target's."""
 
     seen: float
     chi_square: float

@@ -28,9 +28,10 @@ class StereoMatcher:
         self._left_valid = rig.interior(rig.left_mask, RADIUS)
         self.right_valid = rig.interior(rig.right_mask, RADIUS)
         v, u = np.ogrid[: rig.height, : rig.width]
-        radius_squared = ((u - rig.cx) / rig.fx) ** 2 + ((v - rig.cy) / rig.fy) ** 2
-        growth = 1 + config.radial_variance_gain * radius_squared
-        self._variance_scale = (growth / rig.focal_baseline**2).astype(np.float32)
+        gain, unit = config.radial_variance_gain, rig.focal_baseline**-2
+        # Their sum scales the variance by 1 + gain·r², and into inverse depth.
+        self._by_column = (unit * (1 + gain * ((u - rig.cx) / rig.fx) ** 2)).astype(np.float32)
+        self._by_row = (unit * gain * ((v - rig.cy) / rig.fy) ** 2).astype(np.float32)
 
     def gradient_pixels(self, image: Image) -> Image:
         """Non-zero where a semi-dense map should have depth."""
@@ -72,7 +73,7 @@ class StereoMatcher:
         if self.rig.right_mask is not None:
             _drop_masked(disparity, variance, self.right_valid)
         disparity *= 1 / self.rig.focal_baseline
-        variance *= self._variance_scale
+        variance *= self._by_column + self._by_row if self._config.radial_variance_gain else self._by_column
         return DepthMap(disparity, variance)
 
 

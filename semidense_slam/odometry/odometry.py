@@ -25,7 +25,7 @@ from semidense_slam.odometry.view_tracker import ViewTracker
 from semidense_slam.odometry.window import Estimate, Window
 from semidense_slam.values import Constraint, KeyframeCandidate, RigFrame, StereoFrame, TrackedFrame
 
-# Starts a job, after those before it, and gives the function that waits for its result.
+# Starts a job, no sooner than those before it, and gives the function that waits for its result.
 Schedule = Callable[[Callable[[], Any]], Callable[[], Any]]
 PendingCandidate = Callable[[], KeyframeCandidate]
 
@@ -117,8 +117,15 @@ class Odometry:
             realignments = {view: view.front.realignments for view in tracker.views.values()}
             return _Keyframe(rig, candidate, shots, realignments, T_odom_cam, keystate, is_bridged)
 
+        earlier = [refinement.estimate for refinement in self._under_way]
+
+        def refine() -> Estimate:
+            while earlier:  # emptied, or each keyframe would hold on to all before it
+                earlier.pop()()
+            return self._refine(keyframe())
+
         keyframe = schedule(make)
-        estimate = schedule(lambda: self._refine(keyframe()))
+        estimate = schedule(refine)
         self._under_way.append(_Refinement(stamp_ns, keyframe, estimate))
         is_level = self._navigator is not None and self._navigator.watch.is_confirmed
         return lambda: _refined(keyframe(), estimate(), is_level)

@@ -2,6 +2,7 @@
 
 import itertools
 import statistics
+import threading
 import time
 from collections import deque
 
@@ -16,17 +17,22 @@ class Stopwatch:
     def __init__(self) -> None:
         self.times_ms: deque[float] = deque(maxlen=50)
         self.cpu_s = 0.0
+        self._thread = threading.local()  # blocks of several threads may overlap
 
     @property
     def recent_ms(self) -> float:
         return recent_median(self.times_ms)
 
     def __enter__(self) -> None:
-        self._start = time.perf_counter(), time.thread_time()
+        self._thread.start = time.perf_counter(), time.thread_time()
 
     def __exit__(self, *_: object) -> None:
-        self.times_ms.append((time.perf_counter() - self._start[0]) * 1e3)
-        self.cpu_s += time.thread_time() - self._start[1]
+        wall_s, cpu_s = (
+            time.perf_counter() - self._thread.start[0],
+            time.thread_time() - self._thread.start[1],
+        )
+        self.times_ms.append(wall_s * 1e3)
+        self.cpu_s += cpu_s
 
 
 class Rate:

@@ -7,6 +7,7 @@ costs a fast topic much time, and makes it wait behind images.
 import contextlib
 import threading
 import time
+from collections.abc import Callable
 from typing import Any
 
 from rclpy.callback_groups import CallbackGroup
@@ -20,7 +21,7 @@ _MAX_SUBSCRIPTIONS = 32
 
 
 class ExpressLane(CallbackGroup):
-    """A callback group whose subscriptions the executor skips. They are raw, and take the info too."""
+    """A callback group whose subscriptions the executor skips. Their callbacks take the info too."""
 
     def __init__(self, node: SlamNode) -> None:
         super().__init__()
@@ -41,6 +42,16 @@ class ExpressLane(CallbackGroup):
     def add_entity(self, entity: Any) -> None:
         super().add_entity(entity)
         self._subscriptions = (*self._subscriptions, entity)
+
+    def subscribe(self, kind: type, topic: str, callback: Callable[[Any], None], qos: Any) -> Any:
+        return self._node.create_subscription(
+            kind, topic, lambda message, _: callback(message), qos, callback_group=self
+        )
+
+    def call(self, function: Callable[[], None]) -> None:
+        """From another thread, between two callbacks."""
+        with self.lock:
+            function()
 
     def remove(self, subscription: Any) -> None:
         self._subscriptions = tuple(own for own in self._subscriptions if own is not subscription)

@@ -10,6 +10,7 @@ from std_msgs.msg import Header
 from semidense_slam.arrays import Image as Pixels
 from semidense_slam.geometry.rig import StereoRig
 from semidense_slam.io.encodings import decode_message, stamp_ns
+from semidense_slam.ros.links.express import ExpressLane
 from semidense_slam.ros.links.subscriptions import LATCHED
 from semidense_slam.ros.messages import records, standard
 from semidense_slam.ros.node import SlamNode
@@ -39,16 +40,18 @@ def image_message(views: Views, stamped: Header) -> Image | None:
 class PeripheryInput:
     """Calls `on_news(is_description)` when something has arrived."""
 
-    def __init__(self, node: SlamNode, prefix: str, on_news: Callable[[bool], None]) -> None:
+    def __init__(
+        self, node: SlamNode, lane: ExpressLane, prefix: str, on_news: Callable[[bool], None]
+    ) -> None:
         self._node, self._prefix, self._on_news = node, prefix, on_news
         self.rigs: tuple[StereoRig, ...] | None = None  # until they are described
         self._images: deque[Image] = deque(maxlen=_DEPTH)
         self._misses = 0
-        self._topic = node.create_subscription(
+        self._topic = lane.subscribe(
             PointCloud2, prefix + CAMERAS_TOPIC, self._on_cameras, LATCHED
         ).topic_name
         # From the start, or the first images would be sent before the subscription is known.
-        node.create_subscription(Image, prefix + IMAGE_TOPIC, self._on_image, _DEPTH)
+        lane.subscribe(Image, prefix + IMAGE_TOPIC, self._on_image, _DEPTH)
 
     @property
     def is_announced(self) -> bool:

@@ -19,6 +19,7 @@ from semidense_slam.io.encodings import decode_message, stamp_ns
 from semidense_slam.io.pairing import StereoPairer
 from semidense_slam.ros.links import periphery
 from semidense_slam.ros.links.channels import Channel, Sender, receive_locally
+from semidense_slam.ros.links.express import ExpressLane
 from semidense_slam.ros.links.subscriptions import LATCHED, AdaptiveSubscription
 from semidense_slam.ros.links.watchdog import explain_no_pairs, explain_silence, offer_cameras
 from semidense_slam.ros.messages import standard
@@ -153,7 +154,9 @@ class StereoInput:
         self._pair_at = time.monotonic()
         node.links.append(self)
         if not receive_locally(node, _topics(prefix, _TOPICS[kind][0])[0], self._on_local_pair):
-            self._subscribe(settings, kind)
+            self._lane = ExpressLane(node)
+            with self._lane.lock:
+                self._subscribe(settings, kind)
 
     @property
     def connected(self) -> bool:
@@ -186,7 +189,7 @@ class StereoInput:
         self._worker.put(job)
 
     def _subscribe(self, settings: InputSettings, kind: str) -> None:
-        node = self._node
+        node, lane = self._node, self._lane
         is_compressed = settings.image_transport == "compressed"
         image_type = CompressedImage if is_compressed else Image
         for side, name in enumerate(SIDES):
@@ -194,15 +197,19 @@ class StereoInput:
             if is_compressed:  # as in image_transport, remapping applies to the base name
                 image = f"{node.resolve_topic_name(image)}/compressed"
             on_image, on_info = partial(self._on_image, side), partial(self._on_info, side)
-            self._images.append(AdaptiveSubscription(node, image_type, image, on_image, settings.image_qos))
+            self._images.append(
+                AdaptiveSubscription(node, image_type, image, on_image, settings.image_qos, lane=lane)
+            )
             if self._needs_info:
-                self._info_inputs.append(AdaptiveSubscription(node, CameraInfo, info, on_info, "auto", True))
+                self._info_inputs.append(
+                    AdaptiveSubscription(node, CameraInfo, info, on_info, "auto", True, lane=lane)
+                )
             if kind == "rect":
                 topic, on_mask = f"{self._prefix}{name}/mask", partial(self._on_mask, side)
-                self._mask_topics.append(node.create_subscription(Image, topic, on_mask, LATCHED).topic_name)
+                self._mask_topics.append(lane.subscribe(Image, topic, on_mask, LATCHED).topic_name)
         if kind == "rect":
-            self._periphery = periphery.PeripheryInput(node, self._prefix, self._on_periphery)
-        node.every(0.25, self._watch)
+            self._periphery = periphery.PeripheryInput(node, lane, self._prefix, self._on_periphery)
+        node.every(0.25, partial(lane.call, self._watch))
         for subscription in (*self._images, *self._info_inputs):
             subscription.pause(not self._wanted())
 

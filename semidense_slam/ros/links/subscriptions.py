@@ -30,8 +30,9 @@ class AdaptiveSubscription:
         wants_latched: bool = False,
         depth: int = 10,
         lane: ExpressLane | None = None,
+        raw: bool = False,
     ) -> None:
-        self.kind, self._depth, self._lane = kind, depth, lane
+        self.kind, self._depth, self._lane, self._raw = kind, depth, lane, raw
         self._name = topic  # before remapping, which rclpy applies at each use
         self._node, self._callback = node, callback
         self._is_fixed = reliability != "auto"
@@ -87,12 +88,7 @@ class AdaptiveSubscription:
             durability=DurabilityPolicy.TRANSIENT_LOCAL if latched else DurabilityPolicy.VOLATILE,
         )
         return self._node.create_subscription(
-            self.kind,
-            self._name,
-            self._on_message,
-            qos,
-            callback_group=self._lane,
-            raw=self._lane is not None,
+            self.kind, self._name, self._on_message, qos, callback_group=self._lane, raw=self._raw
         )
 
     def _on_message(self, message: Any, info: Any) -> None:

@@ -52,7 +52,8 @@ class FeatureOdometryNode(SlamNode):
         self._frames = Sender(self, FRAMES)
         self._candidates = Sender(self, CANDIDATES)
         self._stopwatch = Stopwatch()
-        self._window, self._window_stopwatch = ThreadPoolExecutor(1, "window"), Stopwatch()
+        # With two threads, a keyframe's features need not wait for the window of the one before.
+        self._window, self._window_stopwatch = ThreadPoolExecutor(2, "window"), Stopwatch()
         self._sending = self.start_worker("keyframes", self._send_candidate, CANDIDATES.depth)
         self._rig: Rig | None = None
         self._previous: TrackedFrame | None = None

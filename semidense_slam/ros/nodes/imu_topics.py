@@ -43,7 +43,13 @@ class ImuTopics:
         self._frame_id, self._newest_ns, self._count, self._count_at_timeout = "", 0, 0, -1
         self._offset_s, self._asked_at = settings.imu_time_offset_s, 0.0
         self._input = AdaptiveSubscription(
-            node, ImuMessage, settings.topic, self._on_sample, depth=QUEUE_DEPTH, lane=ExpressLane(node)
+            node,
+            ImuMessage,
+            settings.topic,
+            self._on_sample,
+            depth=QUEUE_DEPTH,
+            lane=ExpressLane(node),
+            raw=True,
         )
         node.every(0.25, self._input.adapt)
         node.links.append(self)
