@@ -55,7 +55,6 @@ class RectifiedPair:
         self._size = 0, 0  # of the images that it takes
         self._raw: Cameras | None = None
         self._stopwatch = Stopwatch()
-        self._findings: dict[str, Any] = {}
         self._index = PAIR_PREFIXES.index(prefix)
         read_masks(config, self._index)  # a faulty file is refused now, not at the first image
         if calib and (stated := calib.read()).left.width and stated.right.width:
@@ -83,12 +82,12 @@ class RectifiedPair:
         with self._stopwatch:
             rectified = self._rectifier.rectify(frame)
         self._output.publish(rectified, self._cameras)
-        findings: dict[str, Any] = self._rectifier.diagnostics()
-        self._node.report(f"{self.prefix}rectification", findings.pop("warning", None))
-        self._findings = findings
+        self._node.report(f"{self.prefix}rectification", self._rectifier.check.warning or None)
 
     def findings(self) -> dict[str, Any]:
-        return self._findings | {"rectify_ms": self._stopwatch.recent_ms}
+        findings: dict[str, Any] = self._rectifier.diagnostics() if self._rectifier and self._raw else {}
+        findings.pop("warning", None)
+        return findings | {"rectify_ms": self._stopwatch.recent_ms}
 
     def _calibration(self, frame: StereoFrame, raw: Cameras) -> StereoCalibration:
         height, width = frame.left.shape

@@ -1,6 +1,7 @@
 """The main function of every executable."""
 
 import contextlib
+import ctypes
 import faulthandler
 import fcntl
 import gc
@@ -22,9 +23,12 @@ from semidense_slam.share import share_path
 
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _PROFILE_VARIABLES = ("FASTDDS_DEFAULT_PROFILES_FILE", "FASTRTPS_DEFAULT_PROFILES_FILE")
-_SHARED_MEMORY_BYTES = 72 << 20  # the profile's segment and ports
+_SHARED_MEMORY_BYTES = 48 << 20  # the profile's segment and ports
 _KILTED_RCLPY = 9  # its major version
 _TEARDOWN_S = 2
+# glibc's M_ARENA_MAX, M_MMAP_THRESHOLD and M_TRIM_THRESHOLD. The peaks of a heap for each thread would
+# add up. The one heap keeps freed images for the next frame, since fresh pages cost more than filling them.
+_MALLOC_OPTIONS = {-8: 1, -3: 8 << 20, -1: 100 << 20}
 
 
 def main(executable: str, arguments: Sequence[str] | None = None) -> NoReturn:
@@ -120,6 +124,9 @@ def _tune_process() -> None:
     use_dds_profile()
     # Odometry takes the GIL back after every kernel; by default a busy thread would keep it for 5 ms.
     sys.setswitchinterval(0.0002)
+    with contextlib.suppress(OSError, AttributeError):  # another C library
+        for option, value in _MALLOC_OPTIONS.items():
+            ctypes.CDLL("libc.so.6").mallopt(option, value)
 
 
 def _spin(classes: list[Any], own_arguments: list[list[str]], shared_arguments: list[str]) -> int:

@@ -20,6 +20,9 @@ def every_operation(a, b, floats, offsets, out):
     )
     simd.store(out, 32, simd.convert(simd.gather(a, simd.load(offsets, 0, 8), np.uint16), np.float32))
     simd.store(out, 40, simd.convert(simd.minimum(wide >> 1, 20), np.float32))
+    simd.store(out, 56, simd.sqrt(simd.gather(floats, simd.load(offsets, 0, 8) >> 2, np.float32) + 100))
+    simd.store(out, 64, simd.byte(simd.reinterpret(x, np.int32), 2))
+    simd.store(out, 72, simd.convert((simd.maximum(x, 0) <= 0) & (simd.maximum(x, 0) >= 0), np.float32))
     mask = simd.bits(left < right)
     packed = simd.lane(simd.pack((1, 2.5, 3, 4)), 1)
     return (
@@ -41,7 +44,7 @@ def inputs():
 
 def test_every_operation_agrees_with_numpy(inputs):
     a, b, floats, offsets = inputs
-    out = np.zeros(56, np.float32)
+    out = np.zeros(80, np.float32)
     scalars = every_operation(*inputs, out)
     x, wide, less = floats[:8], a.astype(int) - b, a[1:33] < b[1:33]
     expected = [
@@ -51,6 +54,9 @@ def test_every_operation_agrees_with_numpy(inputs):
         np.sum([x, x + 1, x + 2, x + 3, x * 2, x * 3, x - 1, x**0], axis=1),
         a[offsets] + 256.0 * a[offsets + 1],
         np.minimum(wide[:16] >> 1, 20),
+        np.sqrt(floats[offsets >> 2] + 100),
+        x.view(np.uint8)[2::4],
+        x <= 0,
     ]
     np.testing.assert_allclose(out, np.concatenate(expected), rtol=1e-5, atol=1e-5)
     mask = sum(1 << int(lane) for lane in np.flatnonzero(less))
@@ -65,7 +71,7 @@ def test_every_operation_agrees_with_numpy(inputs):
     ],
 )
 def test_the_same_source_gives_vector_code_on_both_processors(inputs, triple, cpu, instruction):
-    every_operation(*inputs, np.zeros(56, np.float32))
+    every_operation(*inputs, np.zeros(80, np.float32))
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     try:

@@ -82,3 +82,10 @@ def test_the_normal_equations_agree_with_numpy_and_numerical_derivatives(pyramid
     scale = np.sqrt(np.diag(hessian))
     np.testing.assert_allclose((found[0] - hessian) / np.outer(scale, scale), 0, atol=2e-3)
     np.testing.assert_allclose((found[1] - gradient) / scale, 0, atol=0.05)
+    own = points[:, 4].astype(float)
+    assert (found[2].seen, found[2].compared) == (len(points), np.count_nonzero(target_variance))
+    np.testing.assert_allclose(
+        found[2][2:7], [sum(own), sum(seen), own @ own, own @ seen, seen @ seen], rtol=1e-4
+    )
+    counts = [residuals.linearize(points[:count], 4, *target, T, (1.0, 0.0))[2].seen for count in (0, 3, 261)]
+    assert counts == [0, 3, 261]

@@ -1,5 +1,7 @@
 """The live pose: what the window adds to it, and what it says of its own errors."""
 
+import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cache
 from itertools import pairwise
@@ -73,6 +75,22 @@ def test_no_frame_asks_for_the_window_s_result_before_it_is_due(small_room):
     # A keyframe's features serve the next frame, and the window's result the one after.
     assert len(waited_ms) > 4 and set(waited_ms[::2]) == {50} and set(waited_ms[1::2]) == {100}
     np.testing.assert_array_equal(poses, [each.T_odom_cam for each in follow(scene.rig, frames[:30])])
+
+
+def test_keyframes_reach_the_window_in_order_from_two_threads(small_room, monkeypatch):
+    (scene, frames), changes = small_room, {"odometry.keyframe_flow_px": 1.0}
+    expected = [each.T_odom_cam for each in follow(scene.rig, frames[:8], **changes)]
+    odometry, refine, delays_s = (
+        Odometry(scene.rig, Config().updated(changes)),
+        Odometry._refine,
+        [0, 0.2] * 4,
+    )
+    monkeypatch.setattr(Odometry, "_refine", lambda *given: time.sleep(delays_s.pop()) or refine(*given))
+    with ThreadPoolExecutor(2) as pool:
+        poses = [
+            odometry.track(frame, lambda job: pool.submit(job).result)[0].T_odom_cam for frame in frames[:8]
+        ]
+    np.testing.assert_array_equal(poses, expected)
 
 
 @pytest.mark.parametrize("kind", ["flex", "knock"])

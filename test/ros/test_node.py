@@ -1,5 +1,6 @@
 import os
 import shutil
+from functools import partial
 from types import SimpleNamespace
 
 import pytest
@@ -66,7 +67,7 @@ def test_only_live_parameters_can_be_set_and_only_in_range(bench):
     assert [change.sync_tolerance_ms for change in node.changes] == [2.0]
 
 
-@pytest.mark.parametrize(("free_mib", "is_used"), [(64, False), (1024, True)])
+@pytest.mark.parametrize(("free_mib", "is_used"), [(40, False), (64, True)])
 @pytest.mark.parametrize(("distro", "prefix"), [("jazzy", "FASTRTPS"), ("kilted", "FASTDDS")])
 def test_the_dds_profile_is_used_only_where_dev_shm_has_room(
     monkeypatch, capsys, distro, prefix, free_mib, is_used
@@ -76,6 +77,14 @@ def test_the_dds_profile_is_used_only_where_dev_shm_has_room(
     process.use_dds_profile()
     assert os.path.isfile(os.environ.get(f"{prefix}_DEFAULT_PROFILES_FILE", "")) == is_used
     assert ("--shm-size" in capsys.readouterr().err) != is_used
+
+
+def test_nodes_of_one_process_share_their_timers(bench, wait_until):
+    host, calls = bench.start(partial(SlamNode, "host")), []
+    guest = bench.start(partial(SlamNode, "guest", host))
+    guest.every(0.05, lambda: calls.append(1))
+    wait_until(lambda: len(calls) > 1)
+    assert not list(guest.timers)
 
 
 def test_a_users_own_dds_profile_is_kept(monkeypatch):

@@ -19,7 +19,7 @@ process.use_dds_profile()
 rclpy.init()
 node = rclpy.create_node("probe")
 sizes = [os.path.getsize(path) >> 20 for path in glob.glob("/dev/shm/fast*")]
-memory = "none" if not sizes else "the profile's" if max(sizes) >= 64 else "small"
+memory = "none" if not sizes else "the profile's" if max(sizes) >= 40 else "small"
 print(json.dumps([memory, len(open("/proc/net/tcp").readlines()) > 1]), flush=True)
 os._exit(0)
 """

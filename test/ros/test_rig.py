@@ -2,6 +2,7 @@
 
 import json
 import struct
+import time
 from functools import partial
 
 import numpy as np
@@ -9,11 +10,15 @@ import pytest
 from rclpy.serialization import serialize_message
 from sensor_msgs.msg import Image, PointCloud2
 
+from semidense_slam import Config
 from semidense_slam.cli import main
+from semidense_slam.io.pairing import PAIR_PREFIXES
 from semidense_slam.io.trajectories import read_trajectory
 from semidense_slam.ros.links import periphery, stereo
 from semidense_slam.ros.links.imu_output import imu_message
+from semidense_slam.ros.links.rig_input import RigInput
 from semidense_slam.ros.links.subscriptions import LATCHED
+from semidense_slam.ros.links.transforms import Listener
 from semidense_slam.ros.messages.imu_message import imu_fields
 from semidense_slam.ros.messages.standard import header
 from semidense_slam.ros.node import SlamNode
@@ -39,6 +44,22 @@ def test_a_replay_of_several_pairs_equals_run(spawn, tmp_path, name):
     assert report["map_points"] == pytest.approx(expected["map_points"], rel=0.03)
     poses = (read_trajectory(tmp_path / own / "odometry.tum").poses for own in ("replay", "run"))
     np.testing.assert_allclose(*poses, atol=0.005)
+
+
+def test_a_lossless_replay_waits_for_a_pair_that_is_held_up(bench, flight, wait_until):
+    frames, node = (
+        [],
+        bench.start(partial(SlamNode, "reader"), pairs=2, mount2="0 0 0 0 0 0 1", pair_wait_ms=30000.0),
+    )
+    handlers = lambda frame, _: frames.append(frame), lambda *_: None, lambda _: False
+    link = RigInput(node, Config(), InputSettings(), Listener(node), *handlers)
+    cameras = stereo.Cameras.from_rig(flight.rig)
+    for number in (0, 1):
+        for frame in flight.frames[:5]:
+            link._inputs[number]._on_local_pair(frame, cameras)
+        wait_until(lambda number=number: link._inputs[number].status()[f"{PAIR_PREFIXES[number]}pairs"] == 5)
+        time.sleep(0.8 * (not number))  # longer than a live rig would wait
+    assert [sorted(frame.pairs) for frame in frames] == [[0, 1]] * 5
 
 
 def test_a_pair_waits_for_a_periphery_that_later_pairs_overtake(bench, flight, wait_until, monkeypatch):
