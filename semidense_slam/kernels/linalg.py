@@ -1,9 +1,12 @@
 """Small dense algebra inside kernels, where LAPACK's call overhead and allocations would dominate."""
 
 import math
+from typing import Any
 
 from semidense_slam.arrays import Array, Pose
 from semidense_slam.kernels import inline, routine
+
+_Number = Any  # a float, or a vector of `simd`
 
 
 @inline
@@ -54,7 +57,9 @@ def retract(T: Pose, step: Array) -> None:
 
 
 @inline
-def warp(T: Pose, x: float, y: float, inverse_depth: float) -> tuple[float, float, float, float]:
+def warp(
+    T: Pose, x: _Number, y: _Number, inverse_depth: _Number
+) -> tuple[_Number, _Number, _Number, _Number]:
     """Move the point (x, y, 1) / inverse_depth, which may be at infinity.
 
     Gives the new x, y and inverse depth, and the old depth over the new, which is negative behind the camera.
@@ -69,7 +74,9 @@ def warp(T: Pose, x: float, y: float, inverse_depth: float) -> tuple[float, floa
 
 
 @inline
-def pose_jacobian(x: float, y: float, inverse_depth: float, a: float, b: float, c: float) -> tuple:
+def pose_jacobian(
+    x: _Number, y: _Number, inverse_depth: _Number, a: _Number, b: _Number, c: _Number
+) -> tuple:
     """The derivative of a·x + b·y + c·inverse_depth of a warped point by the step of `retract`."""
     along = a * x + b * y + c * inverse_depth
     return (
