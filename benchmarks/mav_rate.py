@@ -37,7 +37,6 @@ CASES = (
     (3, True, 30),
     (3, False, 20),
     (3, True, 20),
-    (3, False, 12),
     (1, True, 30),
     (1, False, 30),
 )  # pairs, composed, Hz

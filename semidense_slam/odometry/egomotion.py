@@ -45,6 +45,7 @@ class Motion:
     covariance: Array  # of T_old_new
     inliers: Array  # bool
     disparity_px: float  # of the nearer inliers, which give the motion its scale
+    held_back: int = 0  # matches that would fit too, but would pull the motion their way
 
 
 class Prediction(NamedTuple):

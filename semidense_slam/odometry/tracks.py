@@ -80,7 +80,10 @@ class Tracks:
         # Tracks fade one by one. Many that go at once may be the world, leaving a part of the vehicle behind.
         least_share = min(FOUND_SHARE, _FADING * self.found_share)
         self.found_share = inliers / max(searched, 1)
-        self.are_healthy = inliers >= max(_HEALTHY_COUNT, least_share * searched, _AGREED_SHARE * len(seen))
+        fitting = inliers + motion.held_back if motion else 0
+        self.are_healthy = inliers >= _HEALTHY_COUNT and fitting >= max(
+            least_share * searched, _AGREED_SHARE * len(seen)
+        )
         return motion
 
     def follow_alone(

@@ -83,7 +83,9 @@ def follow(matches: Matches, T_guess: Pose, votes: Array) -> Motion | None:
         if pull @ np.linalg.solve(start.covariance, pull) > _PULLED_CHI_SQUARE:
             inliers = np.zeros_like(proven)
             inliers[proven] = start.inliers
-            motion = replace(start, inliers=inliers)
+            motion = replace(
+                start, inliers=inliers, held_back=int(np.count_nonzero(motion.inliers & ~inliers))
+            )
         if start.inliers.mean() > _AGREED_SHARE:
             return motion
     return motion and choose(matches, motion, votes)

@@ -69,3 +69,14 @@ def test_a_doubtful_stereo_check_takes_a_larger_sample(flight):
     first_six = _sample(tracks._state, 36)[np.arange(6) * _STEREO_STRIDE % 36]
     tracks._state["point"][first_six, 2] += 5
     assert share(frame.right) > 0.65
+
+
+def test_unproven_tracks_that_pull_are_held_back_without_spoiling_the_frame(flight):
+    def is_proven(points):
+        return (points[:, 0] < 200).astype(float)
+
+    points = flight.tracks._state["point"]
+    points[points[:, 0] > 210, 1] += 0.45
+    seen = flight.frames[1].left, flight.frames[2]
+    motion = flight.tracks.follow_alone(flight.matcher, *seen, flight.T_true, is_proven, lambda _: True)
+    assert motion.held_back > 0.2 * len(motion.inliers) and flight.tracks.seen_points()[:, 0].max() < 200
