@@ -5,8 +5,6 @@ from collections import defaultdict
 from pathlib import Path
 
 from semidense_slam.config import Config
-from semidense_slam.ros.launching import GRAPHS
-from semidense_slam.ros.launching.plan import graph_module
 from semidense_slam.ros.settings import all_groups
 
 PAGE = Path(__file__).with_name("parameters.md")
@@ -51,15 +49,16 @@ NODE_TITLES = {
 
 
 def table(entries):
-    rows = ["| Name | Default | Range | Meaning |", "|---|---|---|---|"]
+    rows = {}  # parameters that differ only in their name share a row
     for entry in entries:
         default = entry.value if isinstance(entry.value, str) else json.dumps(entry.value)
         limits = ", ".join(f"`{choice}`" for choice in entry.choices)
         if entry.low is not None:
             limits = f"{entry.low:.10g} to {entry.high:.10g}"
         meaning = entry.description.replace("|", r"\|")
-        rows.append(f"| `{entry.name}` | {default and f'`{default}`'} | {limits} | {meaning} |")
-    return "\n".join(rows)
+        rows.setdefault(f"{default and f'`{default}`'} | {limits} | {meaning}", []).append(f"`{entry.name}`")
+    lines = (f"| {', '.join(names)} | {rest} |" for rest, names in rows.items())
+    return "\n".join(["| Name | Default | Range | Meaning |", "|---|---|---|---|", *lines])
 
 
 def page():
@@ -73,7 +72,7 @@ def page():
     for stage, entries in stages.items():
         parts += [f"### {stage.capitalize() or 'Variant'}", table(entries)]
 
-    parts += ["## The nodes", "They are read at the start, unless their meaning says otherwise."]
+    parts += ["## The nodes", "Each is also [a launch argument](ros.md#arguments)."]
     for group in all_groups():
         if not isinstance(group, Config):
             name = type(group).__name__
@@ -82,11 +81,6 @@ def page():
                 table(group.parameters()),
             ]
 
-    arguments = {graph: list(graph_module(graph).Arguments().parameters()) for graph in GRAPHS}
-    common = [entry for entry in arguments["slam"] if all(entry in others for others in arguments.values())]
-    parts += ["## Launch arguments", "Every parameter above is one too.", "### All graphs", table(common)]
-    for graph, entries in arguments.items():
-        parts += [f"### Graph `{graph}`", table(entry for entry in entries if entry not in common)]
     return "\n\n".join(parts) + "\n"
 
 

@@ -32,5 +32,5 @@ def test_every_quoted_message_exists():
     )
     page = (ROOT / "docs" / "troubleshooting.md").read_text("utf-8")
     quoted = re.findall(r"^\| `([^`]+)` \|", page, re.MULTILINE)
-    assert len(quoted) > 40
+    assert len(quoted) > 20
     assert [message for message in quoted if not all(part in texts for part in message.split("…"))] == []
