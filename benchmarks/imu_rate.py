@@ -5,12 +5,11 @@ import signal
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
 import rclpy
 from nav_msgs.msg import Odometry
-from reporting import DATA, hardware, publish, table
+from reporting import DATA, busy_and_withheld_s, hardware, publish, table, withheld_share
 from ros_rates import INPUTS, Camera
 from spinning import spinning
 
@@ -23,7 +22,6 @@ from semidense_slam.ros.links.stereo import SIDES
 from semidense_slam.ros.process import use_dds_profile
 
 _FOLDER, _RATE_HZ = INPUTS["EuRoC MH_01, raw"]
-_STEAL = 7  # the column of /proc/stat for the time that a virtual machine's host withholds
 _METHOD = """`python benchmarks/imu_rate.py`, on {}. Latency runs from a sample's publication to the arrival
 of its message in the same process, which shares the cores with the nodes. Counting starts with the first
 `odom_imu`."""
@@ -57,10 +55,6 @@ class InertialCamera(Camera):
         ]
 
 
-def processor_ticks() -> np.ndarray:
-    return np.array(Path("/proc/stat").read_text().split()[1 : _STEAL + 2], int)
-
-
 def row(camera: InertialCamera, composed: bool) -> list[str]:
     given = {"composed": composed, "raw": True, "imu": "imu"} | stated_imu(camera.source.imu, {})
     given |= {f"{side}_info": f"{side}/camera_info_raw" for side in SIDES}
@@ -72,9 +66,12 @@ def row(camera: InertialCamera, composed: bool) -> list[str]:
                 raise SystemExit("The graph has ended.")
             time.sleep(0.2)
         time.sleep(1.5)  # the subscriptions become reliable
-        before, figures = processor_ticks(), camera.play()
-        ticks = processor_ticks() - before
-        return ["composed" if composed else "separate", *figures, f"{ticks[_STEAL] / ticks.sum():.1%}"]
+        start_s, withheld_s, figures = time.monotonic(), busy_and_withheld_s()[1], camera.play()
+        return [
+            "composed" if composed else "separate",
+            *figures,
+            withheld_share(withheld_s, time.monotonic() - start_s),
+        ]
     finally:
         graph.send_signal(signal.SIGINT)
         graph.wait()

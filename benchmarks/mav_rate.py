@@ -19,7 +19,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-from reporting import hardware, publish, table
+from reporting import busy_and_withheld_s, hardware, publish, table, withheld_share
 from scipy.interpolate import CubicSpline
 from sequences import cached_render
 
@@ -41,7 +41,7 @@ CASES = (
     (1, False, 30),
 )  # pairs, composed, Hz
 HEADER = ("Pairs", "Nodes", "Camera", "Slowest pair tracked", "Frames dropped", "Keyframes lost")
-HEADER += ("Image to `odom`, median", "Cores busy", "Peak memory", "Findings")
+HEADER += ("Image to `odom`, median", "Cores busy", "CPU withheld by the host", "Peak memory", "Findings")
 _PAIR_BYTES = 2 * 1280 * 1024 * 2
 
 
@@ -88,11 +88,6 @@ def peak_memory_mb(launcher, pairs):
     return (sum(map(int, peaks_kb)) * 1024 - pairs * FRAMES * _PAIR_BYTES) / 1e6
 
 
-def busy_seconds():
-    user, nice, system, _, _, *interrupts = map(int, Path("/proc/stat").read_text().split()[1:8])
-    return (user + nice + system + sum(interrupts)) / os.sysconf("SC_CLK_TCK")
-
-
 def measure(pairs, composed, rate_hz, seconds):
     import rclpy
     from diagnostic_msgs.msg import DiagnosticArray
@@ -137,9 +132,10 @@ def measure(pairs, composed, rate_hz, seconds):
         spin(lambda: poses and time.time_ns() - poses[0][1] > SETTLING_S * 1e9)
         poses.clear()
         reports.clear()
-        start_s, busy_s = time.monotonic(), busy_seconds()
+        start_s, (busy_s, withheld_s) = time.monotonic(), busy_and_withheld_s()
         spin(lambda: time.monotonic() - start_s > seconds)
-        busy_s, memory_mb = busy_seconds() - busy_s, peak_memory_mb(graph.pid, pairs)
+        busy_s, withheld = busy_and_withheld_s()[0] - busy_s, withheld_share(withheld_s, seconds)
+        memory_mb = peak_memory_mb(graph.pid, pairs)
     finally:
         stop.set()
         if feeder:
@@ -167,6 +163,7 @@ def measure(pairs, composed, rate_hz, seconds):
         f"{lost} of {mapped}" + (f", {waiting} more waiting" if waiting > 2 else ""),
         f"{statistics.median(arrival - stamp for stamp, arrival in poses) / 1e6:.0f} ms",
         f"{busy_s / seconds:.2f}",
+        withheld,
         f"{memory_mb:.0f} MB",
         ", ".join(sorted({values.get("findings", "") for *_, values in reports} - {""})) or "none",
     )

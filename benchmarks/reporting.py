@@ -37,6 +37,17 @@ def hardware() -> str:
     return f"{os.cpu_count()} cores, {model[1] if model else platform.machine()}"
 
 
+def busy_and_withheld_s() -> tuple[float, float]:
+    """Of all cores so far. The latter is what the host of a virtual machine has not granted."""
+    user, nice, system, _, _, hard, soft, steal = map(int, Path("/proc/stat").read_text().split()[1:9])
+    hertz = os.sysconf("SC_CLK_TCK")
+    return (user + nice + system + hard + soft) / hertz, steal / hertz
+
+
+def withheld_share(since_s: float, elapsed_s: float) -> str:
+    return f"{(busy_and_withheld_s()[1] - since_s) / elapsed_s / (os.cpu_count() or 1):.1%}"
+
+
 def peak_memory_mb() -> float:
     """Of this process. `getrusage` would include the peak of the process that started it."""
     status = Path("/proc/self/status").read_text()
