@@ -1,6 +1,8 @@
 """The `rectify` node: `image_raw` in; `image_rect` and what goes with it out, for up to three pairs."""
 
 import logging
+import time
+from collections import deque
 from typing import Any
 
 from semidense_slam.config import Config
@@ -13,7 +15,7 @@ from semidense_slam.rectify.config import RectifyConfig
 from semidense_slam.rectify.rectifier import StereoRectifier
 from semidense_slam.ros import process
 from semidense_slam.ros.links.stereo import Cameras, StereoInput, StereoOutput, frame_names
-from semidense_slam.ros.meters import Stopwatch
+from semidense_slam.ros.meters import recent_median
 from semidense_slam.ros.node import SlamNode
 from semidense_slam.ros.settings import DatasetSettings, InputSettings, PairSettings, split_list
 from semidense_slam.values import StereoFrame
@@ -54,7 +56,8 @@ class RectifiedPair:
         self._rectifier: StereoRectifier | None = None
         self._size = 0, 0  # of the images that it takes
         self._raw: Cameras | None = None
-        self._stopwatch = Stopwatch()
+        # No `Stopwatch`: Linux preempts a thread that reads its CPU time after long kernels, GIL and all.
+        self._times_ms: deque[float] = deque(maxlen=50)
         self._index = PAIR_PREFIXES.index(prefix)
         read_masks(config, self._index)  # a faulty file is refused now, not at the first image
         if calib and (stated := calib.read()).left.width and stated.right.width:
@@ -79,15 +82,16 @@ class RectifiedPair:
                 raw,
                 Cameras.from_rig(self._rectifier.rig, frames, self._rectifier.views[1:]),
             )
-        with self._stopwatch:
-            rectified = self._rectifier.rectify(frame)
+        started = time.perf_counter()
+        rectified = self._rectifier.rectify(frame)
+        self._times_ms.append((time.perf_counter() - started) * 1e3)
         self._output.publish(rectified, self._cameras)
         self._node.report(f"{self.prefix}rectification", self._rectifier.check.warning or None)
 
     def findings(self) -> dict[str, Any]:
         findings: dict[str, Any] = self._rectifier.diagnostics() if self._rectifier and self._raw else {}
         findings.pop("warning", None)
-        return findings | {"rectify_ms": self._stopwatch.recent_ms}
+        return findings | {"rectify_ms": recent_median(self._times_ms)}
 
     def _calibration(self, frame: StereoFrame, raw: Cameras) -> StereoCalibration:
         height, width = frame.left.shape

@@ -80,15 +80,23 @@ def real_pixel(right: Correction, u: float, v: float) -> tuple[float, float]:
     return real_u, real_v
 
 
+def _derivatives(camera: Any, u: Any, v: Any) -> tuple[tuple, tuple]:
+    """Of the corrected disparity and of the corrected row, by each entry of a misalignment."""
+    x, y = (u - camera.cx) / camera.fx, (v - camera.cy) / camera.fy
+    return (
+        (camera.fx * x * y, -camera.fx * (1 + x * x), camera.fx * y, 1.0, x, y * y, 0.0, 0.0),
+        (-camera.fy * (1 + y * y), camera.fy * x * y, camera.fy * x, 0.0, 0.0, x * y, 1.0, y),
+    )
+
+
+derivatives = inline(_derivatives)  # at one right pixel, in kernels
+
+
 def jacobians(rig: StereoRig, u: Array, v: Array) -> tuple[Array, Array]:
-    """The derivatives (n, SIZE) of the corrected disparity and of the corrected row, at right pixels."""
-    x, y = (u - rig.cx) / rig.fx, (v - rig.cy) / rig.fy
-    one, xy = np.ones_like(x), x * y
-    disparity, row = np.zeros((2, SIZE, len(x)))
-    disparity[ROTATION] = rig.fx * xy, -rig.fx * (1 + x * x), rig.fx * y
-    row[ROTATION] = -rig.fy * (1 + y * y), rig.fy * xy, rig.fy * x
-    disparity[DISPARITY_BIAS], row[ROW_BIAS] = (one, x), (one, y)
-    disparity[TANGENTIAL], row[TANGENTIAL] = y * y, xy
+    """The `derivatives` as two arrays (n, SIZE)."""
+    disparity, row = np.empty((2, SIZE, len(u)))
+    for entry, columns in enumerate(zip(*_derivatives(rig, u, v), strict=True)):
+        disparity[entry], row[entry] = columns
     return disparity.T, row.T
 
 

@@ -1,8 +1,12 @@
 """Normal equations: the quadratic cost ½·stepᵀ·H·step + gᵀ·step around a linearisation point."""
 
+import ctypes
+from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from numba.extending import get_cython_function_address
 
 from semidense_slam.arrays import Array
 from semidense_slam.kernels import brief_kernel, kernel
@@ -60,15 +64,31 @@ class NormalEquations(NamedTuple):
 
 def inverse_of_definite(H: Array) -> Array:
     """By Cholesky's factor, in a third of the time, unless rounding has left H without one."""
-    from scipy.linalg import lapack  # slow to import
-
-    factor, fault = lapack.dpotrf(H.T, lower=True)
-    if fault:
+    inverse = np.array(H, float, order="C")
+    if not (_in_place("dpotrf", inverse) and _in_place("dpotri", inverse)):
         return np.linalg.inv(H)
-    lower = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
-    inverse = lower + lower.T
-    np.fill_diagonal(inverse, lower.diagonal())
+    _mirror(inverse)
     return inverse
+
+
+def _in_place(routine: str, matrix: Array) -> bool:
+    """Whether LAPACK has succeeded, on the upper triangle. SciPy's own wrappers would keep the GIL."""
+    size, fault = ctypes.byref(ctypes.c_int(len(matrix))), ctypes.c_int()
+    _lapack(routine)(b"L", size, matrix.ctypes.data, size, ctypes.byref(fault))
+    return not fault.value
+
+
+@cache
+def _lapack(routine: str) -> Callable[..., None]:
+    address = get_cython_function_address("scipy.linalg.cython_lapack", routine)
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 5)(address)
+
+
+@brief_kernel
+def _mirror(upper: Array) -> None:
+    for row in range(len(upper)):
+        for column in range(row):
+            upper[row, column] = upper[column, row]
 
 
 @brief_kernel

@@ -7,7 +7,9 @@ import numpy as np
 
 from semidense_slam.arrays import Array
 from semidense_slam.geometry import misalignment
+from semidense_slam.geometry.misalignment import IN_DISPARITY, Correction, derivatives, ideal_pixel
 from semidense_slam.geometry.rig import StereoRig
+from semidense_slam.kernels import brief_kernel
 from semidense_slam.odometry.bundle import Observations, eliminate_landmarks
 from semidense_slam.odometry.egomotion import FAR_DISPARITY_PX, upper_quartile
 from semidense_slam.odometry.equations import NormalEquations
@@ -16,8 +18,7 @@ _LENS_VARIANCE_PX2 = 0.13**2  # for each unit by which the design effect exceeds
 
 # The columns of a sighting: a track in one keyframe.
 _ID, _U, _V, _RIGHT_U, _RIGHT_V = range(5)
-_ROOT_INFORMATION = slice(5, 9)
-_ROOT_DISPARITY_INFORMATION = 8
+_ROOT_INFORMATION, _ROOT_DISPARITY_INFORMATION = 5, 8  # the first and the last of four
 
 
 class Landmarks(NamedTuple):
@@ -61,12 +62,14 @@ def gather(by_keyframe: Sequence[Array]) -> Landmarks:
     """The tracks that tie one keyframe to another."""
     rows = np.concatenate(by_keyframe)
     order = np.argsort(rows[:, _ID], kind="stable")
-    counts = np.diff(np.flatnonzero(np.diff(rows[order, _ID], prepend=-1, append=-1)))
-    order = order[np.repeat(counts > 1, counts)]
-    cameras = np.repeat(np.arange(len(by_keyframe)), [len(own) for own in by_keyframe])
-    return Landmarks(
-        np.concatenate([[0], np.cumsum(counts[counts > 1])]), cameras[order], rows.take(order, 0)
-    )
+    ids = rows[order, _ID]
+    goes_on = np.zeros(len(ids) + 1, bool)  # from the row before
+    goes_on[1:-1] = ids[1:] == ids[:-1]
+    is_tied = goes_on[:-1] | goes_on[1:]
+    order = order[is_tied]
+    starts = np.concatenate([(~goes_on[:-1][is_tied]).nonzero()[0], [len(order)]])
+    cameras = np.arange(len(by_keyframe)).repeat([len(own) for own in by_keyframe])
+    return Landmarks(starts, cameras[order], rows.take(order, 0))
 
 
 def split(by_keyframe: Sequence[Array]) -> tuple[list[Array], list[Array]]:
@@ -91,18 +94,31 @@ def equations(
     rig: StereoRig, landmarks: Landmarks, T_world_cam: Array, misalignments: Array
 ) -> NormalEquations:
     """Over the cameras, as `bundle` orders their unknowns."""
-    u, v, right_u, right_v = landmarks.sightings[:, _U : _RIGHT_V + 1].T
-    by_misalignment = misalignment.jacobians(rig, right_u, right_v)[0]
-    # Keyframes differ too little from the newest one for the first order to show.
-    newest = misalignment.ideal_pixels(misalignment.correction(rig, misalignments[-1]), right_u, right_v)[0]
-    changes = (misalignments - misalignments[-1]).take(landmarks.camera, 0)
-    disparity = u - newest + np.einsum("ij,ij->i", by_misalignment, changes)
     seen = Observations(
         landmarks.starts,
         landmarks.camera,
-        np.column_stack([u, v, disparity]),
-        np.ascontiguousarray(landmarks.sightings[:, _ROOT_INFORMATION]),
-        np.ascontiguousarray(by_misalignment),
+        *_corrected(landmarks, misalignment.correction(rig, misalignments[-1]), misalignments),
     )
     T_cam_host = np.linalg.inv(T_world_cam)[:, None] @ T_world_cam
     return NormalEquations(*eliminate_landmarks(seen, T_cam_host, rig.intrinsics))
+
+
+@brief_kernel
+def _corrected(landmarks: Landmarks, newest: Correction, misalignments: Array) -> tuple[Array, Array, Array]:
+    """The rest of the `Observations`. Keyframes differ so little from the newest that first order will do."""
+    rows, count = landmarks.sightings, len(landmarks.camera)
+    measured, roots, by_misalignment = (
+        np.empty((count, 3)),
+        np.empty((count, 4)),
+        np.empty((count, IN_DISPARITY)),
+    )
+    for i in range(count):
+        disparity = rows[i, _U] - ideal_pixel(newest, rows[i, _RIGHT_U], rows[i, _RIGHT_V])[0]
+        by_entries = derivatives(newest, rows[i, _RIGHT_U], rows[i, _RIGHT_V])[0]
+        for k in range(IN_DISPARITY):
+            by_misalignment[i, k] = by_entries[k]
+            disparity += by_entries[k] * (misalignments[landmarks.camera[i], k] - misalignments[-1, k])
+        measured[i, 0], measured[i, 1], measured[i, 2] = rows[i, _U], rows[i, _V], disparity
+        for k in range(4):
+            roots[i, k] = rows[i, _ROOT_INFORMATION + k]
+    return measured, roots, by_misalignment

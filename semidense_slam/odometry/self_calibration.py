@@ -12,8 +12,10 @@ import numpy as np
 from semidense_slam.arrays import Array
 from semidense_slam.config import Config
 from semidense_slam.geometry import misalignment as model
+from semidense_slam.geometry.misalignment import Correction, derivatives, ideal_pixel
 from semidense_slam.geometry.rig import StereoRig
-from semidense_slam.geometry.row_fit import fit_rows
+from semidense_slam.geometry.row_fit import RowFit, fit_rows
+from semidense_slam.kernels import brief_kernel
 from semidense_slam.odometry.equations import NormalEquations
 
 # Standard deviations at the start, and of the drift; angles are in the pixels that they move the image by.
@@ -44,6 +46,7 @@ class SelfCalibration:
     def __init__(self, rig: StereoRig, config: Config) -> None:
         self.rig, self._config, self._is_on = rig, config.mapping, config.self_calibrates
         self._unit = np.r_[np.full(3, 1 / rig.fx), np.ones(model.SIZE - 3)]  # of a pixel
+        self._row_spans = np.array([*[_KNOCK_PX] * 3, 1, 1, _HELD_PX, *_ROW_BIAS_PX]) * self._unit
         by_disparity, by_row = model.jacobians(rig, *model.pixel_grid(rig))
         self._mean_square = (by_disparity.T @ by_disparity + by_row.T @ by_row) / len(by_row)
         self.by_mean_disparity = by_disparity.mean(axis=0)
@@ -72,19 +75,13 @@ class SelfCalibration:
         tracks = tracks[tracks["weight_vertical"] > 0]
         if len(tracks) < _MIN_MATCHES or not self._is_on:
             return NormalEquations.zeros(model.SIZE)
-        rig, u, v = self.rig, tracks["u"].astype(float), tracks["v"].astype(float)
-        right = u - tracks["disparity"], v + tracks["vertical"]
-        residuals = model.ideal_pixels(model.correction(rig, misalignment), *right)[1] - v
-        J = model.jacobians(rig, *right)[1]
-        spans = np.array([*[_KNOCK_PX] * 3, 1, 1, _HELD_PX, *_ROW_BIAS_PX]) * self._unit
-        fit = fit_rows(J, residuals, tracks["weight_vertical"] ** -0.5, spans)
+        rig = self.rig
+        J, residuals, sigmas, cells = _rows(
+            tracks, model.correction(rig, misalignment), rig.width, rig.height
+        )
+        fit = fit_rows(J, residuals, sigmas, self._row_spans)
         self._rotations.append((stamp_ns * 1e-9, (misalignment + fit.step)[model.ROTATION] * rig.fx))
-
-        # Errors that neighbours share, as lenses cause them, show in the cells' means: the design effect.
-        cells = (u * _CELLS[0] // rig.width + _CELLS[0] * (v * _CELLS[1] // rig.height)).astype(int)
-        weights, sums = np.bincount(cells, fit.weights), np.bincount(cells, fit.weights * fit.errors)
-        filled = weights > 0
-        effect = max(float(np.sum(sums[filled] ** 2 / weights[filled])) / max(filled.sum() - 4, 1), 1.0)
+        effect = _design_effect(cells, fit)
         self.design_effect += (effect - self.design_effect) * (0.3 if len(self._rotations) > 1 else 1)
         weighted = J.T * (fit.weights / effect)
         return NormalEquations(weighted @ J, weighted @ residuals)
@@ -139,3 +136,29 @@ class SelfCalibration:
         variances = np.sum((angles - np.outer(times, rates)) ** 2, axis=0) / (len(seen) - 2) / (times @ times)
         variances *= 1 + 10 / (len(seen) - 3)  # few samples have the long tails of Student's t
         return elapsed_s * math.sqrt(np.maximum(rates**2 - _FLEX_DEVIATIONS**2 * variances, 0).sum())
+
+
+@brief_kernel
+def _rows(tracks: Array, right: Correction, width: int, height: int) -> tuple[Array, Array, Array, Array]:
+    """The Jacobian of the tracks' vertical disparities, their residuals and sigmas, and each one's cell."""
+    count = len(tracks)
+    J, residuals, sigmas = np.empty((count, model.SIZE)), np.empty(count), np.empty(count)
+    cells = np.empty(count, np.int64)
+    for i in range(count):
+        u, v = np.float64(tracks[i].u), np.float64(tracks[i].v)
+        right_u, right_v = u - tracks[i].disparity, v + tracks[i].vertical
+        residuals[i] = ideal_pixel(right, right_u, right_v)[1] - v
+        sigmas[i] = 1 / math.sqrt(tracks[i].weight_vertical)
+        for entry, derivative in enumerate(derivatives(right, right_u, right_v)[1]):
+            J[i, entry] = derivative
+        cell = int(u * _CELLS[0] / width) + _CELLS[0] * int(v * _CELLS[1] / height)
+        cells[i] = min(max(cell, 0), _CELLS[0] * _CELLS[1] - 1)
+    return J, residuals, sigmas, cells
+
+
+def _design_effect(cells: Array, fit: RowFit) -> float:
+    """Errors that neighbours share, as lenses cause them, show in the cells' means."""
+    weights, sums = np.bincount(cells, fit.weights), np.bincount(cells, fit.weights * fit.errors)
+    filled = weights > 0
+    freedom = max(int(np.count_nonzero(filled)) - 4, 1)
+    return max(float(sums[filled] @ (sums[filled] / weights[filled])) / freedom, 1.0)

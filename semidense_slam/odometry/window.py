@@ -84,7 +84,8 @@ class Window:
 
     def set_rig(self, rig: Rig) -> None:
         """With the same views."""
-        self._unknowns.rig = rig
+        if rig is not self.rig:
+            self._unknowns.set_rig(rig)
         for calibration, view in zip(self._calibrations, rig.views, strict=True):
             calibration.rig = view.stereo
 
@@ -156,7 +157,7 @@ class Window:
         T_body_shots = {pair: shot.T_body_shot for pair, shot in shots.items()}
         self._states.append(state := _State(stamp_ns, T_world_body, T_body_shots, {}, []))
         for view, calibration, seen in zip(self.rig.views, self._calibrations, tracks, strict=True):
-            own, J = unknowns.of_misalignment(-1, view)
+            (*_, own), J = unknowns.of_misalignment(view)
             rows = calibration.observe_rows(stamp_ns, seen, J @ self._values[own])
             self._prior.add(own, J.T @ rows.H @ J, rows.g @ J)
             state.sightings.append(
@@ -233,7 +234,7 @@ class Window:
         """Each one's part of the `Estimate`."""
         unknowns, mounts = self._unknowns, self._mounts()
         for view, calibration in zip(self.rig.views, self._calibrations, strict=True):
-            own, J = unknowns.of_misalignment(-1, view)
+            (*_, own), J = unknowns.of_misalignment(view)
             by_own, mount, sigma_rad = calibration.by_mean_disparity @ J, view.T_body_cam, 0.0
             if view.id.pair in self._flex:
                 correction = unknowns.mount(view.id.pair)
@@ -252,7 +253,7 @@ class Window:
         for view, calibration, own in zip(self.rig.views, self._calibrations, seen, strict=True):
             if len(own.camera):
                 T_body_cam = unknowns.placed(view, mounts)
-                parts, by_parts = unknowns.of_misalignment(unknowns.every, view)
+                parts, by_parts = unknowns.of_misalignment(view)
                 misalignments = self._values[parts] @ by_parts.T
                 H, g = landmarks.equations(view.stereo, own, T_world_body @ T_body_cam, misalignments)
                 cameras = NormalEquations(

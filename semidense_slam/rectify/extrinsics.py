@@ -88,9 +88,7 @@ class OnlineExtrinsics:
             return
         jacobian = _jacobian(self._rig, matches)
         residuals = matches.vertical - jacobian @ (self._state[:5] - self.angles)
-        _, weights, errors = fit_rows(
-            jacobian, residuals, np.hypot(matches.sigma, _MIN_SIGMA_PX), _START_SIGMA_RAD
-        )
+        _, weights, errors = _fit(jacobian, residuals, matches, _START_SIGMA_RAD)
         if not np.median(np.abs(errors)) < 0.5:  # the matches disagree
             return
         # Independent measurements along the eigenvectors, of which the weak ones are left out.
@@ -155,5 +153,9 @@ def _jacobian(rig: StereoRig, matches: Matches) -> Array:
 
 def fit_turn(rig: StereoRig, matches: Matches) -> RowFit:
     """The right camera's rotation that explains one frame's matches best."""
+    return _fit(_jacobian(rig, matches)[:, :3], matches.vertical, matches, np.full(3, MAX_ANGLE_RAD))
+
+
+def _fit(jacobian: Array, residuals: Array, matches: Matches, prior_sigmas: Array) -> RowFit:
     sigmas = np.hypot(matches.sigma, _MIN_SIGMA_PX)
-    return fit_rows(_jacobian(rig, matches)[:, :3], matches.vertical, sigmas, np.full(3, MAX_ANGLE_RAD))
+    return fit_rows(*(np.array(own, float, order="C") for own in (jacobian, residuals, sigmas, prior_sigmas)))

@@ -18,7 +18,8 @@ from semidense_slam.odometry.repeats import are_identical
 from semidense_slam.rectify.bit_depth import BitDepth
 from semidense_slam.rectify.checks import ImageCheck, check_format, survey
 from semidense_slam.rectify.config import RectifyConfig
-from semidense_slam.rectify.extrinsics import OnlineExtrinsics
+from semidense_slam.rectify.extrinsics import OnlineExtrinsics, fit_turn
+from semidense_slam.rectify.matching import Matches
 from semidense_slam.rectify.periphery import choose_periphery, is_inside_circle
 from semidense_slam.rectify.refinement import refined
 from semidense_slam.rectify.resampling import NODE_STEP, Resampler, block_means, node_shape, unmasked
@@ -110,6 +111,7 @@ class StereoRectifier:
             rectified = self._apply(left, right)
             block_means(left, 3)
         survey(self.rig, *rectified)
+        fit_turn(self.rig, Matches(*np.ones((5, 1))))
 
     def _apply(self, left: Image, right: Image) -> tuple[Image, Image]:
         return self._views[0].apply((left, right), self._depth)
