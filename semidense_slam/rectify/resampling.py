@@ -194,7 +194,8 @@ def _load(builder: Any, address: Any, kind: Any) -> Any:
 def _window_terms(builder: Any, corner: Any, stride: Any, x_weights: Any, y_weights: Any) -> Any:
     """Eight floats that add up to one output pixel, less 32768 if the input has 16 bits."""
     bits = corner.type.pointee.width
-    lines = _vector(4 * bits, 4)(None)
+    # As floats, a load and its insertion become one instruction.
+    lines = ir.VectorType(ir.DoubleType() if bits == 16 else ir.FloatType(), 4)(None)
     for line in range(4):
         pixels = _load(
             builder, builder.gep(corner, [builder.mul(stride, stride.type(line))]), lines.type.element
@@ -213,14 +214,13 @@ def _window_terms(builder: Any, corner: Any, stride: Any, x_weights: Any, y_weig
     return builder.fmul(builder.sitofp(pairs, floats), _load(builder, y_weights, floats))
 
 
-def _prefetch(builder: Any, corner: Any, stride: Any) -> None:
-    """Ask for raw rows that later output rows need: curved rows defeat the processor's own guess."""
+def _prefetch(builder: Any, start: Any, offset: Any) -> None:
     address, word = ir.IntType(8).as_pointer(), ir.IntType(32)
     kind = ir.FunctionType(ir.VoidType(), [address, word, word, word])
     function = builder.module.declare_intrinsic("llvm.prefetch", [address], kind)
-    for line in (6, 7):
-        ahead = builder.gep(corner, [builder.mul(stride, stride.type(line))])
-        builder.call(function, [builder.bitcast(ahead, address), word(0), word(2), word(1)])
+    builder.call(
+        function, [builder.bitcast(builder.gep(start, [offset]), address), word(0), word(2), word(1)]
+    )
 
 
 @intrinsic
@@ -261,10 +261,14 @@ def _eight_pixels(
                     builder.gep(down.data, [y_start]),
                 )
             )
-        _prefetch(builder, builder.gep(image.data, [offset]), stride)
-        neighbours = [0, 2, 8, 10, 4, 6, 12, 14], [1, 3, 9, 11, 5, 7, 13, 15]
+        _prefetch(builder, words, index(768))
+        for line in (6, 7):  # which later output rows need: curved rows defeat the processor's own guess
+            _prefetch(builder, image.data, builder.add(offset, builder.mul(stride, index(line))))
+        # Adding neighbours instead would become x86's slow horizontal addition.
+        singles = [0, 8, 1, 9, 4, 12, 5, 13], [2, 10, 3, 11, 6, 14, 7, 15]
+        doubles = [0, 1, 8, 9, 4, 5, 12, 13], [2, 3, 10, 11, 6, 7, 14, 15]
         halves = [0, 1, 2, 3, 8, 9, 10, 11], [4, 5, 6, 7, 12, 13, 14, 15]
-        for lanes in (neighbours, neighbours, halves):
+        for lanes in (singles, doubles, halves):
             terms = [
                 builder.fadd(*(_shuffle(builder, first, second, each) for each in lanes))
                 for first, second in zip(terms[::2], terms[1::2], strict=True)
