@@ -60,23 +60,27 @@ def flight():
 
 def feed_imu(node, first_ns, rate_hz, seconds, stop):
     """The samples of the flight that began at `first_ns`, each when it is due."""
+    from rclpy.serialization import serialize_message
     from sensor_msgs.msg import Imu
 
-    from semidense_slam.ros.messages.standard import set_vector
+    from semidense_slam.ros.links.imu_output import imu_message
 
     publisher, poses = node.create_publisher(Imu, "imu", 1000), flight()[0].poses
     frames = np.arange(round(seconds * rate_hz))
     there_and_back = np.concatenate([poses, poses[-2:0:-1]])
     path = Trajectory(first_ns + frames * round(1e9 / rate_hz), there_and_back[frames % len(there_and_back)])
-    samples, message = inertial.measure(path, 0), Imu()
-    message.header.frame_id = "imu"
+    samples = inertial.measure(path, 0)
+    messages = [  # ready beforehand, to cost no more than a driver would
+        serialize_message(imu_message(stamp, "imu", rate, force))
+        for stamp, rate, force in zip(
+            samples.stamps_ns, samples.angular_velocity, samples.acceleration, strict=True
+        )
+    ]
     for index in range(samples.stamps_ns.searchsorted(time.time_ns()), len(samples)):
-        if stop.wait((samples.stamps_ns[index] - time.time_ns()) / 1e9):
+        time.sleep(max(samples.stamps_ns[index] - time.time_ns(), 0) / 1e9)
+        if stop.is_set():
             return
-        message.header.stamp.sec, message.header.stamp.nanosec = divmod(int(samples.stamps_ns[index]), 10**9)
-        set_vector(message.angular_velocity, samples.angular_velocity[index])
-        set_vector(message.linear_acceleration, samples.acceleration[index])
-        publisher.publish(message)
+        publisher.publish(messages[index])
 
 
 def peak_memory_mb(launcher, pairs):

@@ -22,7 +22,7 @@ from semidense_slam.io.calibration.files import PairFiles
 from semidense_slam.io.pairing import PAIR_PREFIXES
 from semidense_slam.ros.links.stereo import QUEUE_DEPTH, Cameras, StereoOutput, frame_names
 from semidense_slam.ros.meters import Rate
-from semidense_slam.ros.node import SlamNode
+from semidense_slam.ros.node import WATCH_PERIOD_S, SlamNode
 from semidense_slam.ros.nodes.pacer import Pacer
 from semidense_slam.ros.settings import PlayerSettings, split_list
 from semidense_slam.values import StereoFrame
@@ -45,10 +45,12 @@ class CameraDriverNode(SlamNode):
             if config.rectified:
                 unscaled = calib if config.downsample == 1 else None
                 self._pairs[-1].rectified = RectifiedPair(self, rectify, prefix, unscaled)
-        self.every(0.2, self._watch)
+        self.every(WATCH_PERIOD_S, self._watch)
         if config.backend == "files":
             nodes = split_list(self.declare(PlayerSettings()).wait_for)
-            self._pacer = Pacer(self, [self.get_name(), *nodes] if nodes else [])
+            self._pacer = Pacer(
+                self, [self.get_name(), *nodes] if nodes else [], is_endless=config.files.bounce
+            )
             self.start_worker("replay", self._replay, 1).put(self._pacer)
         else:
             for entry in self._pairs:

@@ -39,7 +39,10 @@ class StereoFrame:
     def view(self, part: int) -> "StereoFrame | None":
         if not part:
             return self
-        return StereoFrame(self.stamp_ns, *self.periphery[part - 1]) if part <= len(self.periphery) else None
+        try:
+            return StereoFrame(self.stamp_ns, *self.periphery[part - 1])
+        except IndexError:  # a view that is fetched now may also fail to come
+            return None
 
 
 @dataclass(frozen=True, eq=False)

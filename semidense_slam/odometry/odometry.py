@@ -86,6 +86,10 @@ class Odometry:
         self._tracker.set_rig(rig)
         self._rig = rig
 
+    def postpone_keyframes(self, is_behind: bool) -> None:
+        """While the caller is behind its cameras, keyframes lie further apart, so that it can catch up."""
+        self._tracker.is_behind = is_behind
+
     def track(
         self, images: RigFrame | StereoFrame, schedule: Schedule = at_once
     ) -> tuple[TrackedFrame, PendingCandidate | None]:

@@ -24,6 +24,7 @@ _PATIENCE_NS = 350_000_000  # for which the last good frame stays the reference
 _HANDOVER_NS = 120_000_000  # for which the pose is carried on, until another pair has two frames
 _TOGETHER_NS = 200_000  # between stamps that need no velocity to relate them
 _ACCELERATION = 0.8  # m/s² and rad/s²: what a vehicle may have done unseen
+_POSTPONED_FLOW = 1.7  # of `keyframe_flow_px`: about where tracks run out anyway
 _COASTING_S = 3.0  # time constant with which a lost camera is assumed to slow down
 
 
@@ -56,6 +57,7 @@ class Tracker:
         self._segment = 0
         self._ever_keyed: set[ViewId] = set()
         self.disparity_px = 0.0  # of the last step, as the first view would have it
+        self.is_behind = False  # its cameras, so that a keyframe had better wait
 
     def set_rig(self, rig: Rig) -> None:
         """Views may come and go."""
@@ -198,6 +200,7 @@ class Tracker:
 
     def _is_keyframe_due(self, agreed: Sequence[ViewTracker]) -> bool:
         weights = [PERIPHERY_WEIGHT if view.id.part else 1.0 for view in agreed]
+        most_flow_px = self._config.odometry.keyframe_flow_px * (_POSTPONED_FLOW if self.is_behind else 1)
 
         def mean(values: Sequence[float]) -> float:
             return sum(weight * value for weight, value in zip(weights, values, strict=True)) / sum(weights)
@@ -207,7 +210,7 @@ class Tracker:
             or any(view.is_outdated or view.id not in self._ever_keyed for view in agreed if not view.id.part)
             or mean([bool(view.step and view.step.needs_keyframe) for view in agreed]) >= 0.5
             or self._now_ns - self._keyframe_ns >= self._keyframe_period_ns()
-            or mean([view.flow_px for view in agreed]) > self._config.odometry.keyframe_flow_px
+            or mean([view.flow_px for view in agreed]) > most_flow_px
         )
 
     def _keyframe_period_ns(self) -> float:

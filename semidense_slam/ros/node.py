@@ -19,6 +19,7 @@ from semidense_slam.ros.worker import Worker
 _Group = TypeVar("_Group", bound=ParameterGroup)
 
 PATIENCE_S = 3.0  # how long an input may be silent before the user is told
+WATCH_PERIOD_S = 0.2  # of all that looks after links, so that it shares one timer
 _LOSS_SHOWN_S = 5.0
 _ROS_PARAMETERS = ("use_sim_time", "start_type_description_service", "qos_overrides.")
 

@@ -52,6 +52,16 @@ def test_a_trembling_camera_does_not_drift_and_adds_keyframes_only_by_the_clock(
     assert se3.distance_m(tracked[-1].T_odom_cam) < limit_m
 
 
+def test_a_caller_that_is_behind_gets_fewer_keyframes_and_as_good_a_pose(small_room):
+    (scene, frames), changes = small_room, {"odometry.keyframe_flow_px": 15.0}
+    odometry = Odometry(scene.rig, Config().updated(changes))
+    odometry.postpone_keyframes(True)
+    tracked, candidates = zip(*map(odometry.track, frames), strict=True)
+    usual = len(track(scene.rig, frames, keyframe_flow_px=15.0)[1])
+    assert 0.5 * usual < sum(map(bool, candidates)) < 0.8 * usual
+    assert all(frame.tracked for frame in tracked) and error_m(scene, tracked, 0, 59) < 0.015
+
+
 def test_one_black_frame_is_bridged(small_room):
     scene, frames = small_room
     tracked, _ = track(scene.rig, changed(frames[:20], [10], np.zeros_like))

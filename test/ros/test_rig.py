@@ -1,27 +1,27 @@
-"""Several pairs and the periphery through the nodes."""
+"""Several pairs through the nodes."""
 
 import json
 import struct
+import threading
 import time
 from functools import partial
 
 import numpy as np
 import pytest
 from rclpy.serialization import serialize_message
-from sensor_msgs.msg import Image, PointCloud2
 
 from semidense_slam import Config
 from semidense_slam.cli import main
 from semidense_slam.io.pairing import PAIR_PREFIXES
 from semidense_slam.io.trajectories import read_trajectory
-from semidense_slam.ros.links import periphery, stereo
+from semidense_slam.odometry.odometry import Odometry
+from semidense_slam.ros.links import stereo
 from semidense_slam.ros.links.imu_output import imu_message
 from semidense_slam.ros.links.rig_input import RigInput
-from semidense_slam.ros.links.subscriptions import LATCHED
 from semidense_slam.ros.links.transforms import Listener
 from semidense_slam.ros.messages.imu_message import imu_fields
-from semidense_slam.ros.messages.standard import header
 from semidense_slam.ros.node import SlamNode
+from semidense_slam.ros.nodes.feature_odometry import FeatureOdometryNode
 from semidense_slam.ros.settings import InputSettings
 
 RIGS = {
@@ -62,24 +62,24 @@ def test_a_lossless_replay_waits_for_a_pair_that_is_held_up(bench, flight, wait_
     assert [sorted(frame.pairs) for frame in frames] == [[0, 1]] * 5
 
 
-def test_a_pair_waits_for_a_periphery_that_later_pairs_overtake(bench, flight, wait_until, monkeypatch):
-    monkeypatch.setattr(stereo, "_PERIPHERY_WAIT_S", 1e3)
-    node, received = bench.start(partial(SlamNode, "reader")), []
-    link = stereo.StereoInput(node, InputSettings(), "rect", lambda frame, _: received.append(frame))
-    described = bench.probe.create_publisher(PointCloud2, "/periphery/cameras", LATCHED)
-    described.publish(periphery.cameras_message([flight.rig], 0))
-    images, camera = (
-        bench.probe.create_publisher(Image, "/periphery/image", 10),
-        bench.camera(flight.rig).connect(),
+@pytest.mark.parametrize(
+    ("pair_wait_ms", "expected"), [(0.0, [False, True, True, False]), (5000.0, [False] * 4)]
+)
+def test_only_live_odometry_is_told_that_frames_are_waiting(
+    bench, flight, wait_until, monkeypatch, pair_wait_ms, expected
+):
+    told, all_sent = [], threading.Event()
+    monkeypatch.setattr(Odometry, "postpone_keyframes", lambda _, flag: (told.append(flag), all_sent.wait()))
+    node, cameras = (
+        bench.start(FeatureOdometryNode, pair_wait_ms=pair_wait_ms),
+        stereo.Cameras.from_rig(flight.rig),
     )
-    wait_until(lambda: link._periphery.rigs and images.get_subscription_count())
-    for frame in flight.frames[:3]:
-        camera.send(frame)
-        wait_until(lambda frame=frame: link._held and link._held[-1].stamp_ns == frame.stamp_ns)
-    for frame in flight.frames[:3]:
-        images.publish(periphery.image_message([(frame.right, frame.left)], header(frame.stamp_ns, "")))
-    wait_until(lambda: len(received) == 3)
-    assert all(np.array_equal(frame.view(1).left, frame.right) for frame in received)
+    for frame in flight.frames[:4]:
+        node._input._inputs[0]._on_local_pair(frame, cameras)
+        wait_until(lambda: told)
+    all_sent.set()
+    wait_until(lambda: len(told) == 4)
+    assert told == expected
 
 
 @pytest.mark.parametrize("frame", ["", "imu", "imu0", "vehicle/imu_link"])

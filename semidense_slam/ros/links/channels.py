@@ -7,6 +7,7 @@ from typing import Any
 from weakref import WeakValueDictionary
 
 from semidense_slam.errors import SlamError
+from semidense_slam.ros.links.express import ExpressLane
 from semidense_slam.ros.node import SlamNode
 
 # The senders of this process, by their first topic.
@@ -21,6 +22,7 @@ class Channel:
     depth: int  # of the reliable, volatile queues on both sides
     encode: Callable[..., Sequence[Any]]
     decode: Callable[..., tuple[Any, ...]] | None = None
+    is_frequent: bool = False  # so that it is worth a thread of its own
 
 
 class Sender:
@@ -70,7 +72,7 @@ def receive_locally(node: SlamNode, topic: str, callback: Callable[..., None]) -
 
 
 class Receiver:
-    """Calls `callback(*value)` on the executor's thread or the sender's, so it must be quick."""
+    """Calls `callback(*value)` on a thread that others need too, so it must be quick."""
 
     def __init__(
         self, node: SlamNode, channel: Channel, callback: Callable[..., None], required: bool = True
@@ -82,8 +84,9 @@ class Receiver:
         self._queues: list[deque[Any]] = [deque(maxlen=channel.depth) for _ in channel.topics]
         self._remote_topics: list[str] = []
         if not receive_locally(node, next(iter(channel.topics)), callback):
+            subscribe: Any = ExpressLane(node).subscribe if channel.is_frequent else node.create_subscription
             for queue, (topic, kind) in zip(self._queues, channel.topics.items(), strict=True):
-                subscription = node.create_subscription(kind, topic, self._joiner(queue), channel.depth)
+                subscription = subscribe(kind, topic, self._joiner(queue), channel.depth)
                 self._remote_topics.append(subscription.topic_name)
         node.links.append(self)
 

@@ -53,8 +53,9 @@ class ExpressLane(CallbackGroup):
         with self.lock:
             function()
 
-    def remove(self, subscription: Any) -> None:
+    def unsubscribe(self, subscription: Any) -> None:
         self._subscriptions = tuple(own for own in self._subscriptions if own is not subscription)
+        self._node.destroy_subscription(subscription)
 
     def _serve(self) -> None:
         node, context = self._node, self._node.context.handle
@@ -62,20 +63,21 @@ class ExpressLane(CallbackGroup):
         with context:
             wait_set = rcl.WaitSet(_MAX_SUBSCRIPTIONS, 0, 0, 0, 0, 0, context)
         while node.is_open:
+            subscriptions = self._subscriptions
+            if not subscriptions:
+                time.sleep(_TIMEOUT_NS / 1e9)
+                continue
             with contextlib.suppress(InvalidHandle), contextlib.ExitStack() as in_use:
-                subscriptions = self._subscriptions
-                if not subscriptions:
-                    time.sleep(_TIMEOUT_NS / 1e9)
-                    continue
-                wait_set.clear_entities()
-                for own in subscriptions:
-                    in_use.enter_context(own.handle)
-                    wait_set.add_subscription(own.handle)
-                wait_set.wait(_TIMEOUT_NS)
-                ready = wait_set.get_ready_entities("subscription")
-                for own in subscriptions:
-                    if own.handle.pointer in ready and (
-                        taken := own.handle.take_message(own.msg_type, own.raw)
-                    ):
-                        with self.lock:
-                            own.callback(*taken)
+                handles = [own.handle for own in subscriptions]
+                for handle in handles:
+                    in_use.enter_context(handle)
+                while node.is_open and subscriptions is self._subscriptions:
+                    wait_set.clear_entities()
+                    for handle in handles:
+                        wait_set.add_subscription(handle)
+                    wait_set.wait(_TIMEOUT_NS)
+                    ready = wait_set.get_ready_entities("subscription")
+                    for own, handle in zip(subscriptions, handles, strict=True):
+                        if handle.pointer in ready and (taken := handle.take_message(own.msg_type, own.raw)):
+                            with self.lock:
+                                own.callback(*taken)

@@ -17,9 +17,10 @@ from semidense_slam.io.pairing import PAIR_PREFIXES
 from semidense_slam.rectify.config import RectifyConfig
 from semidense_slam.rectify.rectifier import StereoRectifier
 from semidense_slam.ros.links.mount import stated_mount
+from semidense_slam.ros.links.periphery import fetch_together
 from semidense_slam.ros.links.stereo import QUEUE_DEPTH, Cameras, StereoInput
 from semidense_slam.ros.links.transforms import Listener
-from semidense_slam.ros.node import PATIENCE_S, SlamNode
+from semidense_slam.ros.node import PATIENCE_S, WATCH_PERIOD_S, SlamNode
 from semidense_slam.ros.settings import InputSettings, PairSettings
 from semidense_slam.values import RigFrame, StereoFrame
 
@@ -70,9 +71,15 @@ class RigInput:
         )
         self._idle_s = counts.pair_wait_ms / 1e3 or _IDLE_S
         self._heard_at: float | None = None
-        self._inputs = {0: StereoInput(node, inputs, "rect", partial(self._on_pair, 0))}
+        first = StereoInput(node, inputs, "rect", partial(self._on_pair, 0), periphery_wait_s=self._idle_s)
+        self._inputs = {0: first}
         self._watch()
-        node.every(0.25, self._watch)
+        node.every(WATCH_PERIOD_S, self._watch)
+
+    @property
+    def is_behind(self) -> bool:
+        """Whether the next frame is waiting already. Never in a lossless replay, which can wait."""
+        return not self._counts.pair_wait_ms and self._inputs[0].waiting >= len(self._inputs)
 
     def mount(self, number: int) -> Pose | None:
         """The pair's T_first_left."""
@@ -92,6 +99,7 @@ class RigInput:
                     *(self._node, self._settings, "rect", partial(self._on_pair, number), prefix),
                     wanted=partial(self._is_needed, number),
                     beside=self._inputs[0],
+                    periphery_wait_s=self._idle_s,
                 )
                 self._is_wanted(number)  # which offers its topics before the first image
         if len(self._inputs) > 1 and self._heard_at and time.monotonic() - self._heard_at > self._idle_s:
@@ -138,6 +146,7 @@ class RigInput:
                     {n: MountedPair(views[n], mount) for n, mount in self._mounts.items()}
                 )
             current = {n: images for n, (images, pair) in group.items.items() if pair is self.pairs[n]}
+            fetch_together(images.periphery for images in current.values())
             self._on_frame(RigFrame(group.stamp_ns, current), self._rig)
 
     def _described(self, number: int, cameras: Cameras) -> PairCameras:

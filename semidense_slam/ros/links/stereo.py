@@ -7,7 +7,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from sensor_msgs.msg import CameraInfo, CompressedImage, Image, PointCloud2
+from rclpy.serialization import deserialize_message
+from sensor_msgs.msg import CameraInfo, CompressedImage, Image
 from std_msgs.msg import Header
 
 from semidense_slam.arrays import Array
@@ -24,7 +25,7 @@ from semidense_slam.ros.links.subscriptions import LATCHED, AdaptiveSubscription
 from semidense_slam.ros.links.watchdog import explain_no_pairs, explain_silence, offer_cameras
 from semidense_slam.ros.messages import standard
 from semidense_slam.ros.meters import Rate
-from semidense_slam.ros.node import PATIENCE_S, SlamNode
+from semidense_slam.ros.node import PATIENCE_S, WATCH_PERIOD_S, SlamNode
 from semidense_slam.ros.settings import InputSettings
 from semidense_slam.ros.worker import Worker
 from semidense_slam.values import StereoFrame
@@ -32,7 +33,7 @@ from semidense_slam.values import StereoFrame
 SIDES = ("left", "right")
 FRAMES = ("left_camera_optical_frame", "right_camera_optical_frame")  # where the input names none
 QUEUE_DEPTH = 7  # pairs that may wait for a busy node, as while the first one has its tables built
-_PERIPHERY_WAIT_S = 1.0  # the executor may hand over later pairs first
+_AFTER_STAMP = 12  # bytes of a serialised message
 _TOPICS = {"raw": ("image_raw", "camera_info_raw"), "rect": ("image_rect", "camera_info")}
 _INFO_FIELDS = ("width", "height", "distortion_model", "d", "k", "r", "p", "binning_x", "binning_y", "roi")
 
@@ -80,33 +81,34 @@ class StereoOutput:
     def __init__(self, node: SlamNode, kind: str, prefix: str = "", required: bool = True) -> None:
         images, infos = (_topics(prefix, name) for name in _TOPICS[kind])
         topics = dict.fromkeys(images, Image) | dict.fromkeys(infos, CameraInfo)
-        self._periphery: Any = None
-        if kind == "rect":
-            topics[prefix + periphery.IMAGE_TOPIC] = Image
-            self._periphery = node.create_publisher(PointCloud2, prefix + periphery.CAMERAS_TOPIC, LATCHED)
+        self._periphery = periphery.PeripheryOutput(node, prefix) if kind == "rect" else None
         self._sender = Sender(node, Channel(topics, 10, self._encode), required)
         masks = _topics(prefix, "mask") if kind == "rect" else []
         self._mask_publishers = [node.create_publisher(Image, topic, LATCHED) for topic in masks]
         self._cameras: Cameras | None = None
+        self._infos: list[CameraInfo] = []  # copies, which get each frame's stamp
 
     def publish(self, frame: StereoFrame, cameras: Cameras) -> None:
         """Receivers in this process get the very arrays: never write to them afterwards."""
         if cameras is not self._cameras:
             self._cameras = cameras
+            self._infos = [standard.restamped(info, 0) for info in (cameras.left, cameras.right)]
             stamped = standard.header(frame.stamp_ns, cameras.left.header.frame_id)
             masks = cameras.left_mask, cameras.right_mask
             for publisher, mask in zip(self._mask_publishers, masks, strict=False):
                 image = np.zeros((0, 0)) if mask is None else mask
                 publisher.publish(standard.image_message(image.astype(np.uint8), stamped))
             if self._periphery:
-                self._periphery.publish(periphery.cameras_message(cameras.periphery, frame.stamp_ns))
+                self._periphery.describe(cameras.periphery, frame.stamp_ns)
+        if self._periphery:
+            self._periphery.offer(frame.periphery, frame.stamp_ns, cameras.left.header.frame_id)
         self._sender.send(frame, cameras)
 
     def _encode(self, frame: StereoFrame, cameras: Cameras) -> list[Any]:
-        infos = [standard.restamped(info, frame.stamp_ns) for info in (cameras.left, cameras.right)]
-        further = [periphery.image_message(frame.periphery, infos[0].header)] if self._periphery else []
-        images = zip((frame.left, frame.right), infos, strict=True)
-        return [*(standard.image_message(image, info.header) for image, info in images), *infos, *further]
+        for info in self._infos:
+            info.header.stamp = standard.time_message(frame.stamp_ns)
+        images = zip((frame.left, frame.right), self._infos, strict=True)
+        return [*(standard.image_message(image, info.header) for image, info in images), *self._infos]
 
 
 class StereoInput:
@@ -127,8 +129,9 @@ class StereoInput:
         needs_info: bool = True,
         wanted: Callable[[], bool] = lambda: True,
         beside: "StereoInput | None" = None,
+        periphery_wait_s: float = 1.0,
     ) -> None:
-        self._wanted = wanted
+        self._wanted, self._periphery_wait_s = wanted, periphery_wait_s
         self._node, self._on_pair, self._needs_info = node, on_pair, needs_info
         self._shares_thread = beside is not None
         self._worker: Worker = (
@@ -144,6 +147,7 @@ class StereoInput:
         self._info_inputs: list[AdaptiveSubscription] = []
         self._mask_topics: list[str] = []
         self._infos: list[CameraInfo | None] = [None, None]
+        self._info_bytes = [b"", b""]  # far quicker to compare, but padding may differ too
         self._masks: dict[int, Image | None] = {}
         self._cameras: Cameras | None = None
         self._held: list[Any] = []  # pairs that came before their cameras
@@ -202,14 +206,16 @@ class StereoInput:
             )
             if self._needs_info:
                 self._info_inputs.append(
-                    AdaptiveSubscription(node, CameraInfo, info, on_info, "auto", True, lane=lane)
+                    AdaptiveSubscription(node, CameraInfo, info, on_info, "auto", True, lane=lane, raw=True)
                 )
             if kind == "rect":
                 topic, on_mask = f"{self._prefix}{name}/mask", partial(self._on_mask, side)
                 self._mask_topics.append(lane.subscribe(Image, topic, on_mask, LATCHED).topic_name)
         if kind == "rect":
-            self._periphery = periphery.PeripheryInput(node, lane, self._prefix, self._on_periphery)
-        node.every(0.25, partial(lane.call, self._watch))
+            self._periphery = periphery.PeripheryInput(
+                node, lane, self._prefix, self._periphery_wait_s, self._on_periphery
+            )
+        node.every(WATCH_PERIOD_S, partial(lane.call, self._watch))
         for subscription in (*self._images, *self._info_inputs):
             subscription.pause(not self._wanted())
 
@@ -232,9 +238,12 @@ class StereoInput:
                 del self._held[0]
             self._release()
 
-    def _on_info(self, side: int, info: CameraInfo) -> None:
+    def _on_info(self, side: int, serialized: bytes) -> None:
         """The stamp is ignored: drivers leave it 0, or send the message once."""
-        known = self._infos[side]
+        if serialized[_AFTER_STAMP:] == self._info_bytes[side]:
+            return
+        self._info_bytes[side] = serialized[_AFTER_STAMP:]
+        known, info = self._infos[side], deserialize_message(serialized, CameraInfo)
         if known is None or _content(known) != _content(info):
             self._infos[side], self._cameras = info, None
             self._release()
@@ -243,19 +252,15 @@ class StereoInput:
         self._masks[side], self._cameras = message if message.width else None, None
         self._release()
 
-    def _on_periphery(self, is_description: bool) -> None:
-        self._cameras = None if is_description else self._cameras
+    def _on_periphery(self) -> None:
+        self._cameras = None
         self._release()
 
     def _release(self) -> None:
         if self._held and self._cameras is None:
             self._cameras = self._gather_cameras(self._held[0])
         while self._held and self._cameras:
-            stamp, outer = self._held[0].stamp_ns, self._periphery
-            is_recent = len(self._held) < QUEUE_DEPTH and time.monotonic() - self._pair_at < _PERIPHERY_WAIT_S
-            if outer and is_recent and outer.is_due(stamp):
-                return
-            self.run(partial(self._work, self._held.pop(0), self._cameras, outer and outer.take(stamp)))
+            self.run(partial(self._work, self._held.pop(0), self._cameras))
 
     def _gather_cameras(self, pair: Any) -> Cameras | None:
         if self._needs_info and not all(self._infos):
@@ -284,22 +289,23 @@ class StereoInput:
             self._node.say_once(f"{error} The mask is ignored.")
             return None
 
-    def _work(self, pair: Any, cameras: Cameras, outer: Any = None) -> None:
+    def _work(self, pair: Any, cameras: Cameras) -> None:
         try:
-            self._on_pair(self._decoded(pair, cameras, outer), cameras)
+            self._on_pair(self._decoded(pair, cameras), cameras)
             self._node.report(f"{self._prefix}images", None)
         except SlamError as error:
             self._node.report(f"{self._prefix}images", str(error), error=True)
         finally:
             self._done += 1
 
-    def _decoded(self, pair: Any, cameras: Cameras, outer: Any) -> StereoFrame:
+    def _decoded(self, pair: Any, cameras: Cameras) -> StereoFrame:
         if not isinstance(pair, StereoFrame):
             halves = zip((pair.left, pair.right), self._images, strict=True)
             left, right = (decode_message(half, f"The image on {entry.topic}") for half, entry in halves)
-            pair = StereoFrame(
-                pair.stamp_ns, left, right, periphery=periphery.split(outer, cameras.periphery)
+            outer = self._periphery and periphery.RemoteViews(
+                self._periphery, pair.stamp_ns, cameras.periphery
             )
+            pair = StereoFrame(pair.stamp_ns, left, right, periphery=outer or ())
         return pair
 
     def _watch(self) -> None:
@@ -308,6 +314,8 @@ class StereoInput:
             subscription.pause(is_paused)
             if not is_paused:
                 subscription.adapt()
+        if self._periphery:
+            self._periphery.adapt()
         if is_paused:
             self._pair_at = time.monotonic()
             self._image_at = [self._pair_at] * 2

@@ -77,8 +77,9 @@ class AdaptiveSubscription:
 
     def _destroy(self, subscription: Any) -> None:
         if self._lane:
-            self._lane.remove(subscription)
-        self._node.destroy_subscription(subscription)
+            self._lane.unsubscribe(subscription)
+        else:
+            self._node.destroy_subscription(subscription)
 
     def _subscribe(self) -> Any:
         reliable, latched = self._policy

@@ -201,7 +201,7 @@ def _topics(prefix: str, **kinds: type) -> dict[str, type]:
 
 
 # The queues towards the pose graph outlast a link that is down for 10 s at KITTI's rate of keyframes.
-FRAMES = Channel({"keyframe/frames": PointCloud2}, 1000, _encode_frame, _decode_frame)
+FRAMES = Channel({"keyframe/frames": PointCloud2}, 1000, _encode_frame, _decode_frame, is_frequent=True)
 CANDIDATES = Channel(
     _topics("keyframe/candidate/", left=Image, right=Image, tracks=PointCloud2, constraints=PointCloud2),
     20,

@@ -1,5 +1,6 @@
 """Arrays and poses to standard messages and back."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -47,16 +48,23 @@ def restamped(info: CameraInfo, stamp_ns: int) -> CameraInfo:
 
 def table_message(table: Array, stamped: Header) -> PointCloud2:
     """A structured array, with a field for each column. Types that PointField lacks go as their bytes."""
+    size = {"width": len(table), "point_step": table.itemsize, "row_step": table.nbytes}
+    return filled(
+        PointCloud2(header=stamped, height=1, fields=[*_fields(table.dtype)], is_dense=True, **size), table
+    )
+
+
+@lru_cache(maxsize=32)
+def _fields(dtype: np.dtype) -> tuple[PointField, ...]:
     fields = []
-    for name in table.dtype.names or ():
-        kind, offset = table.dtype.fields[name][:2]  # type: ignore[index]
+    for name in dtype.names or ():
+        kind, offset = dtype.fields[name][:2]  # type: ignore[index]
         code = kind.base.str[1:] if kind.base.str[1:] in _FIELD_TYPES else "u1"
         count = kind.itemsize // int(code[1])
         fields.append(
             PointField(name=name, offset=offset, datatype=_FIELD_TYPES.index(code) + 1, count=count)
         )
-    size = {"width": len(table), "point_step": table.itemsize, "row_step": table.nbytes}
-    return filled(PointCloud2(header=stamped, height=1, fields=fields, is_dense=True, **size), table)
+    return tuple(fields)
 
 
 def table_from_message(message: PointCloud2, dtype: np.dtype | None = None) -> Array:

@@ -15,7 +15,7 @@ from semidense_slam.errors import SlamError
 from semidense_slam.io.encodings import stamp_ns
 from semidense_slam.ros.links.imu_output import imu_message
 from semidense_slam.ros.messages import standard
-from semidense_slam.ros.node import PATIENCE_S, SlamNode
+from semidense_slam.ros.node import PATIENCE_S, WATCH_PERIOD_S, SlamNode
 from semidense_slam.ros.settings import FrameSettings
 
 _FLIP = np.array([1.0, -1.0, -1.0])  # between ROS's forward, left, up and MAVLink's forward, right, down
@@ -49,7 +49,7 @@ class AutopilotNode(SlamNode):
             self.create_subscription(PointCloud2, "obstacles", self._on_obstacles, 1)
         self._started_at = time.monotonic()
         self._is_talking = True
-        self.every(0.25, self._report_problems)
+        self.every(WATCH_PERIOD_S, self._report_problems)
         self.start_worker("mavlink", self._talk, 1).put()
 
     def close(self) -> None:

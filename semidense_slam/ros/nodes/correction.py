@@ -41,7 +41,8 @@ class Correction:
         T_odom_base = in_ros_frames(frame.T_odom_cam, envelope.T_base_cam, frame.gravity)
         if frame.has_pose:  # a PoseStamped has no covariance to say that it is a guess
             self._recent.appendleft((frame.stamp_ns, T_map_base))
-            self._pose.publish(standard.pose_message(T_map_base, self._header(frame.stamp_ns)))
+            if self._pose.get_subscription_count():
+                self._pose.publish(standard.pose_message(T_map_base, self._header(frame.stamp_ns)))
             if self._foreign_odometry:  # while tracking is lost, the last correction stands
                 self._T_map_foreign = self._against_foreign()
         correction = self._T_map_foreign if self._foreign_odometry else T_map_base @ se3.inverse(T_odom_base)

@@ -94,6 +94,7 @@ class FeatureOdometryNode(SlamNode):
             self._stopwatch, self._window_stopwatch = Stopwatch(), Stopwatch()
         if self._imu:
             self._imu.feed(self._slam, images.stamp_ns, camera_frame)
+        self._slam.odometry.postpone_keyframes(self._input.is_behind)
         with self._stopwatch:
             frame, candidate = self._slam.follow_features(images, self._schedule)
 

@@ -23,7 +23,7 @@ from semidense_slam.ros.links.subscriptions import AdaptiveSubscription
 from semidense_slam.ros.messages.imu_message import imu_fields
 from semidense_slam.ros.messages.keyframe_topics import Envelope
 from semidense_slam.ros.messages.odometry_message import odometry_message
-from semidense_slam.ros.node import PATIENCE_S, SlamNode
+from semidense_slam.ros.node import PATIENCE_S, WATCH_PERIOD_S, SlamNode
 from semidense_slam.ros.settings import FrameSettings, ImuSettings, numbers
 from semidense_slam.values import TrackedFrame
 
@@ -51,7 +51,7 @@ class ImuTopics:
             lane=ExpressLane(node),
             raw=True,
         )
-        node.every(0.25, self._input.adapt)
+        node.every(WATCH_PERIOD_S, self._input.adapt)
         node.links.append(self)
 
     @property

@@ -25,10 +25,11 @@ class Pacer:
     """Its `wait_…` methods block, so they are for the source's own thread. They end early after `stop`.
 
     `nodes` are the names of those that must be ready, in this node's namespace. With none, nothing waits.
-    One given by its absolute name is awaited at the start, but sets no pace.
+    One given by its absolute name is awaited at the start, but sets no pace. A source that `is_endless` waits
+    only at the start.
     """
 
-    def __init__(self, node: SlamNode, nodes: Sequence[str]) -> None:
+    def __init__(self, node: SlamNode, nodes: Sequence[str], is_endless: bool = False) -> None:
         self.is_stopped = False
         self._node = node
         self._changed = threading.Condition()
@@ -39,7 +40,7 @@ class Pacer:
         self._under_way: deque[int] = deque(maxlen=1000)  # stamps
         self._odometry = self._graph = Progress(0, 0, False)
         self._progress_at = time.monotonic()
-        self._is_listening = False
+        self._must_subscribe = not is_endless
         self._end = Sender(node, END_OF_REPLAY, required=False)
         if nodes:
             node.create_subscription(DiagnosticArray, "/diagnostics", self._on_diagnostics, 50)
@@ -108,8 +109,8 @@ class Pacer:
             return True
 
     def _on_diagnostics(self, message: DiagnosticArray) -> None:
-        if not self._is_listening:  # only now do the later nodes of this process exist
-            self._is_listening = True
+        if self._must_subscribe:  # only now do the later nodes of this process exist
+            self._must_subscribe = False
             Receiver(self._node, FRAMES, self._on_frame, required=False)
             Receiver(self._node, PROGRESS, self._on_progress, required=False)
         with self._changed:

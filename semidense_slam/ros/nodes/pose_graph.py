@@ -27,7 +27,7 @@ from semidense_slam.ros.messages.keyframe_topics import (
     Progress,
 )
 from semidense_slam.ros.meters import Gaps
-from semidense_slam.ros.node import SlamNode
+from semidense_slam.ros.node import WATCH_PERIOD_S, SlamNode
 from semidense_slam.ros.nodes.correction import Correction
 from semidense_slam.ros.nodes.live_map import LiveMap
 from semidense_slam.ros.nodes.map_topics import MapTopics
@@ -67,7 +67,7 @@ class PoseGraphNode(SlamNode):
         Receiver(self, FRAMES, self._on_frame)
         Receiver(self, KEYFRAMES, self._worker.put)
         Receiver(self, END_OF_REPLAY, lambda stamps_ns: self._submit(partial(self._end, stamps_ns)), False)
-        self.every(0.2, self._wake)
+        self.every(WATCH_PERIOD_S, self._wake)
         self._serve("reset", self._map.reset)
         self._serve("save_map", lambda: self._map.save(self._map_path))
         self._serve("load_map", lambda: self._map.load(self._map_path, self._settings.localize))
