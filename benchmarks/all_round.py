@@ -29,6 +29,12 @@ _FALSE_M, _FALSE_DEG = 0.15, 3.0
 _QUARTER_SECOND = 8  # frames
 _BANDS, _SECTORS, _LEAST_POINTS = 40, 120, 3  # cells of equal area, about 3° wide
 _OFF_AXIS_DEG = 50
+# Model-labelled in TUM-VI's first pair: the view, its columns and its rows.
+_SURFACES = {
+    "floor": (2, (80, 481), (0, 101)),
+    "wall": (0, (140, 420), (100, 280)),
+    "ceiling lamps": (1, (90, 440), (40, 85)),
+}
 _STAGGERED, _ONE_AND_THREE = {"frames": 240, "staggered": True}, {"one pair": 1, "three pairs": 3}
 _SCENES = {
     "staggered": ("room", _STAGGERED, {"staggered, all see": 3}),
@@ -41,7 +47,9 @@ pairs are half and a quarter of a period off the first. Those that take turns ne
 between two of them are carried. A loop is false if it is off by {_FALSE_M} m or {_FALSE_DEG:g}°. Coverage
 counts the cells of about 3°, seen from the first camera, that hold {_LEAST_POINTS} points of the map. A point
 is right if its range is within 3 % of the true one along its own ray. Vertical disparity is the median of
-matches that are free to leave their row, in pixels of the view that they are in."""
+matches that are free to leave their row, in pixels of the view that they are in. TUM-VI's surfaces are
+model-labelled boxes in the first keyframe. Each gets a least-squares plane, but the lamps hang in a row, so
+theirs is held parallel to the floor."""
 
 
 def fly(label, scene, pairs=3):
@@ -122,6 +130,32 @@ def real_lenses():
     )
 
 
+def real_surfaces():
+    source, store = open_source(DATA / "tumvi_dso"), MemoryStore()
+    rectifier = RigRectifier(source.calibrations, RectifyConfig(), True)
+    with Runner(Slam(rectifier.rig, store=store)) as runner:
+        for _, frame in source.read_rig():
+            runner.track(rectifier.rectify(frame))
+    views, normals, rows = {view.camera.id.part: view for view in store.views(0)}, [], []
+    for name, (part, (left, right), (top, bottom)) in _SURFACES.items():
+        rig, pixels = views[part].camera.stereo, views[part].cloud_pixels(shaded=False)
+        u, v = pixels["u"], pixels["v"]
+        inside = pixels[(u >= left) & (u < right) & (v >= top) & (v < bottom)]
+        points = pixel_points(rig, inside) @ rig.R_optical_rect.T
+        centred = points - points.mean(axis=0)
+        normals.append(normals[0] if "lamps" in name else np.linalg.eigh(centred.T @ centred)[1][:, 0])
+        off_m, range_m = np.abs(centred @ normals[-1]), np.linalg.norm(points, axis=1)
+        tilt_deg = math.degrees(math.acos(min(abs(normals[-1] @ normals[0]), 1)))
+        figures = (
+            f"{np.median(range_m):.1f}",
+            f"{1e3 * np.median(off_m):.0f}",
+            f"{np.mean(off_m < 0.03 * range_m):.0%}",
+        )
+        rows.append([name, str(len(points)), *figures, f"{tilt_deg:.0f}°" if name == "wall" else ""])
+    header = ["Points", "Range, m", "Median off the plane, mm", "Within 3 % of range", "Angle to the floor"]
+    return table(["TUM-VI's cloud", *header], rows)
+
+
 def flights_table(seeds):
     results = iter(sequences.in_parallel(flights, [(label, seed) for seed in seeds for label in _SCENES]))
     by_seed = [{name: row for _ in _SCENES for name, row in next(results).items()} for _ in seeds]
@@ -152,7 +186,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs="+", default=REPORT_SEEDS)
     seeds = parser.parse_args().seeds
-    print(text := "\n\n".join([flights_table(seeds), coverage_table(seeds), real_lenses(), _METHOD]))
+    tables = flights_table(seeds), coverage_table(seeds), real_lenses(), real_surfaces()
+    print(text := "\n\n".join([*tables, _METHOD]))
     if seeds == REPORT_SEEDS:
         publish("all_round", text)
 

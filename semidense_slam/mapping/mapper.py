@@ -18,7 +18,7 @@ from semidense_slam.mapping.stereo import StereoMatcher
 from semidense_slam.values import Constraint, DepthMap, Keyframe, KeyframeCandidate
 
 _AGREEMENT_CHI_SQUARE = 12.0  # between features and images
-_PERIPHERY_NOISE = 0.6  # against the centre: its pixels average more raw ones, and vignetting dims them
+_PERIPHERY_GRADIENT = 0.3  # of `min_gradient`: its pixels average more raw ones, and vignetting dims them
 _RECALIBRATED_PX = 0.25  # a change of the disparities, after which the earlier depth counts as wrong
 
 
@@ -59,7 +59,7 @@ class KeyframeMapper:
         if known is None or known.rig.shape != rig.shape:
             config = self._config.mapping
             if candidate.view.part:
-                config = replace(config, min_gradient=max(_PERIPHERY_NOISE * config.min_gradient, 0.5))
+                config = replace(config, min_gradient=max(_PERIPHERY_GRADIENT * config.min_gradient, 0.5))
             known = self._views[candidate.view] = _ViewMapper(rig, config)
         known.set_rig(rig)
         return known

@@ -18,6 +18,7 @@ from semidense_slam.odometry.repeats import are_identical
 from semidense_slam.rectify.bit_depth import BitDepth
 from semidense_slam.rectify.checks import ImageCheck, check_format, survey
 from semidense_slam.rectify.config import RectifyConfig
+from semidense_slam.rectify.exposure import Exposure, probes
 from semidense_slam.rectify.extrinsics import OnlineExtrinsics, fit_turn
 from semidense_slam.rectify.matching import Matches
 from semidense_slam.rectify.periphery import choose_periphery, is_inside_circle
@@ -158,9 +159,11 @@ class _ViewRectifier:
             for camera, R_camera_centre, mask in zip(*sides, strict=True)
         )
         self.rig = replace(view, left_mask=left.mask, right_mask=right.mask)
+        self._exposure = None if is_central else Exposure((left.probes, right.probes))
 
     def apply(self, raw: tuple[Image, Image], depth: BitDepth) -> tuple[Image, Image]:
-        return self._cameras[0].apply(raw[0], depth), self._cameras[1].apply(raw[1], depth)
+        gain = self._exposure.gain(raw, depth) if self._exposure else 1.0
+        return self._cameras[0].apply(raw[0], depth, gain), self._cameras[1].apply(raw[1], depth, gain)
 
     def turn(self, rotations: Sequence[Array]) -> None:
         """Each camera's is given in the central view's axes."""
@@ -182,6 +185,7 @@ class _CameraRectifier:
         self._rotation = np.eye(3)
         self._resampler: Resampler | None = None
         self.mask: Image | None = None
+        self.probes = np.empty(0, np.intp)
         if raw_mask is not None and raw_mask.shape[::-1] != camera.size:
             raise SlamError(f"A mask has shape {raw_mask.shape}, but the images have {camera.size[::-1]}.")
         if not margin_rad and _is_view(camera, R_camera_rect, view):
@@ -212,9 +216,10 @@ class _CameraRectifier:
             )
         self._resampler = Resampler(table, valid, camera.size)
         self.mask = None if usable.all() else usable * np.uint8(255)
+        self.probes = probes(table, usable, camera.size)
 
-    def apply(self, raw: Image, depth: BitDepth) -> Image:
-        return self._resampler(raw, depth.of(raw)) if self._resampler else depth.to_8_bit(raw)
+    def apply(self, raw: Image, depth: BitDepth, gain: float) -> Image:
+        return self._resampler(raw, depth.of(raw), gain) if self._resampler else depth.to_8_bit(raw)
 
     def turn(self, R_rect_view: Array) -> None:
         """Correct the table. The change is smooth, so it is projected at sparse nodes only."""

@@ -75,13 +75,13 @@ class Resampler:
         _plan_taps(self._planes, shifts, self._blurs, *self._size, taps)
         self._taps = taps  # replaced whole, since another thread may be resampling
 
-    def __call__(self, raw: Image, bit_depth: int = 8) -> Image:
+    def __call__(self, raw: Image, bit_depth: int = 8, gain: float = 1.0) -> Image:
         if self._shrink > 1:
             raw = block_means(raw[self._rows], self._shrink)
         if raw.shape != self._size[::-1]:
             raise ValueError(f"The table is for images of {self._size}, not {raw.shape[::-1]}.")
         result = np.empty(self._shape, np.uint8)
-        gain = 2.0 ** (8 - bit_depth)
+        gain *= 2.0 ** (8 - bit_depth)
         _resample(read_only(raw), self._taps.view(np.uint16), _X_WEIGHTS, _Y_WEIGHTS, gain, result)
         return result if self.mask is None else np.bitwise_and(result, self.mask, out=result)
 

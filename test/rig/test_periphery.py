@@ -9,8 +9,10 @@ import pytest
 from semidense_slam import Slam
 from semidense_slam.geometry import se3
 from semidense_slam.odometry.fixed_parts import FixedParts
+from semidense_slam.rectify.bit_depth import BitDepth
 from semidense_slam.rectify.checks import survey
 from semidense_slam.rectify.config import RectifyConfig
+from semidense_slam.rectify.exposure import Exposure
 from semidense_slam.rectify.resampling import block_means
 from semidense_slam.rectify.rig_rectifier import RigRectifier
 from semidense_slam.simulation.scenes import make_scene
@@ -83,3 +85,43 @@ def test_thirds_are_the_means_of_their_blocks(dtype):
     assert np.array_equal(
         block_means(image, 3), image[:30, :99].reshape(10, 3, 33, 3).mean(axis=(1, 3)).round()
     )
+
+
+def with_lower_half(scene, alter):
+    """The first frame, in 12 bits, with what lies below the axis altered."""
+    rectifier = RigRectifier([scene.calibration], RectifyConfig(downsample=1, bit_depth=12), True)
+    frame, below = scene.frame(0), np.s_[int(0.6 * scene.calibration.left.height) :]
+    left, right = frame.left * 4, frame.right * 4
+    left[below], right[below] = alter(left[below]), alter(right[below])
+    frame = rectifier.rectify(RigFrame.of(replace(frame, left=left, right=right)))
+    points = fly(rectifier.rig, [frame])[0].point_cloud().points
+    return frame.pairs[0], points[points[:, 1] > np.tan(np.radians(55)) * points[:, 2]]
+
+
+def test_a_dim_view_is_mapped_from_the_bits_beyond_eight(fisheye):
+    scene = fisheye[0]
+    pair, floor = with_lower_half(scene, lambda rows: rows // 12)
+    distances = scene.surface_distance(se3.transform(scene.poses[0], floor[::10]))
+    assert len(floor) > 3000 and np.mean(distances < 0.03 * np.linalg.norm(floor[::10], axis=1)) > 0.9
+    assert pair.view(2).left.max() > 4 * pair.left[-20:].max()  # `image_rect` keeps the camera's exposure
+
+
+def test_the_noise_of_a_dark_view_is_not_mapped(fisheye):
+    rng = np.random.default_rng(0)
+    _, floor = with_lower_half(fisheye[0], lambda rows: rng.normal(100, 30, rows.shape).clip(0))
+    assert len(floor) == 0
+
+
+@pytest.mark.parametrize(
+    ("dtype", "bits", "levels", "gain"),
+    [
+        (np.uint8, 8, (10, 10), 1),
+        (np.uint16, 10, (10, 10), 4),
+        (np.uint16, 16, (0, 0), 8),
+        (np.uint16, 12, (20, 40), 2),
+        (np.uint16, 12, (200, 200), 1),
+    ],
+)
+def test_the_gain_follows_the_brighter_camera_as_far_as_spare_bits_allow(dtype, bits, levels, gain):
+    raw = [np.full((4, 4), level << (bits - 8), dtype) for level in levels]
+    assert Exposure([np.arange(16)] * 2).gain(raw, BitDepth(bits)) == gain
