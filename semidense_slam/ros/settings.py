@@ -98,7 +98,8 @@ class PairSettings(ParameterGroup):
     mount3: str = parameter("", "As `mount2`, for the third pair.")
     pair_wait_ms: float = parameter(
         0.0,
-        "Longest wait for a pair that is over two frames late. A lossless replay sets 5000.",
+        "Longest wait for a pair that is over two frames late. A lossless replay sets 5000. "
+        "Only at 0 do keyframes thin out under load.",
         0.0,
         30000.0,
     )
