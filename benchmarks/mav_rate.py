@@ -4,7 +4,7 @@
 
 About 3 minutes, and one more the first time to render. The driver plays 3 s of rendered frames (1280×1024,
 16 bit) from memory, forwards and backwards, and waits for no node. The flight halts smoothly at both ends, so
-that an IMU can go with it, which this script publishes. Counting starts 2 s after the first pose.
+that an IMU can go with it, which this script publishes. The start lasts until 2 s after the first pose.
 """
 
 import argparse
@@ -40,8 +40,9 @@ CASES = (
     (1, True, 30),
     (1, False, 30),
 )  # pairs, composed, Hz
-HEADER = ("Pairs", "Nodes", "Camera", "Slowest pair tracked", "Frames dropped", "Keyframes lost")
-HEADER += ("Image to `odom`, median", "Cores busy", "CPU withheld by the host", "Peak memory", "Findings")
+HEADER = ("Pairs", "Nodes", "Camera", "Slowest pair tracked", "Pairs dropped at the start", "Frames dropped")
+HEADER += ("Keyframes lost", "Image to `odom`, median", "Cores busy", "CPU withheld by the host")
+HEADER += ("Peak memory", "Findings")
 _PAIR_BYTES = 2 * 1280 * 1024 * 2
 
 
@@ -152,6 +153,8 @@ def measure(pairs, composed, rate_hz, seconds):
         (_, first_ns, first), *_, (_, last_ns, last) = (report for report in reports if report[0] == name)
         return int(last[key]) - int(first[key]), (last_ns - first_ns) / 1e9
 
+    at_start = {name: values for name, _, values in reversed(reports)}.values()
+    early = sum(int(own[key]) for own in at_start for key in own if key.endswith("dropped_pairs"))
     tracked = [growth("/feature_odometry", f"{prefix}pairs") for prefix in ("", "pair2/", "pair3/")[:pairs]]
     sent = round((poses[-1][0] - poses[0][0]) / 1e9 * rate_hz) + 1
     mapped, lost = growth("/feature_odometry", "keyframes")[0], growth("/pose_graph", "missed_keyframes")[0]
@@ -163,6 +166,7 @@ def measure(pairs, composed, rate_hz, seconds):
         "composed" if composed else "separate",
         f"{rate_hz} Hz",
         f"{min(count / span_s for count, span_s in tracked):.1f} Hz",
+        early,
         f"{sent - len(poses)} of {sent} ({1 - len(poses) / sent:.1%})",
         f"{lost} of {mapped}" + (f", {waiting} more waiting" if waiting > 2 else ""),
         f"{statistics.median(arrival - stamp for stamp, arrival in poses) / 1e6:.0f} ms",

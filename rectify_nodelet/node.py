@@ -1,6 +1,7 @@
 """The `rectify` node: `image_raw` in; `image_rect` and what goes with it out, for up to three pairs."""
 
 import logging
+import math
 import time
 from collections import deque
 from typing import Any
@@ -13,8 +14,9 @@ from semidense_slam.io.masks import read_masks
 from semidense_slam.io.pairing import PAIR_PREFIXES
 from semidense_slam.rectify.config import RectifyConfig
 from semidense_slam.rectify.rectifier import StereoRectifier
-from semidense_slam.ros import process
-from semidense_slam.ros.links.stereo import Cameras, StereoInput, StereoOutput, frame_names
+from semidense_slam.ros import heap, process
+from semidense_slam.ros.links.periphery import KEPT_FRAMES
+from semidense_slam.ros.links.stereo import QUEUE_DEPTH, Cameras, StereoInput, StereoOutput, frame_names
 from semidense_slam.ros.meters import recent_median
 from semidense_slam.ros.node import SlamNode
 from semidense_slam.ros.settings import DatasetSettings, InputSettings, PairSettings, split_list
@@ -28,10 +30,13 @@ class RectifyNode(SlamNode):
         super().__init__("rectify", **options)
         config, inputs = self.declare(Config()).rectify, self.declare(InputSettings())
         count, files = declare_pairs(self)
-        self._pairs = []
+        self._pairs, held_bytes = [], 0
         for prefix, calib in zip(PAIR_PREFIXES[:count], files, strict=False):
-            self._pairs.append(RectifiedPair(self, config, prefix, calib))
-            StereoInput(self, inputs, "raw", self._pairs[-1].publish, prefix, needs_info=not calib)
+            self._pairs.append(pair := RectifiedPair(self, config, prefix, calib))
+            if StereoInput(self, inputs, "raw", pair.publish, prefix, needs_info=not calib).is_remote:
+                held_bytes += pair.held_bytes
+        if held_bytes:
+            heap.reserve(held_bytes)
 
     @staticmethod
     def prepare() -> None:
@@ -62,6 +67,12 @@ class RectifiedPair:
         read_masks(config, self._index)  # a faulty file is refused now, not at the first image
         if calib and (stated := calib.read()).left.width and stated.right.width:
             self._build(stated)  # now, or the first frames would wait for its tables
+
+    @property
+    def held_bytes(self) -> int:
+        """Of raw 16-bit pairs: those that wait, and those that are kept for their periphery."""
+        has_periphery = self._rectifier is not None and len(self._rectifier.views) > 1
+        return (QUEUE_DEPTH + KEPT_FRAMES * has_periphery) * 4 * math.prod(self._size)
 
     def _build(self, calibration: StereoCalibration) -> StereoRectifier:
         masks = read_masks(self._config, self._index, calibration)

@@ -1,7 +1,6 @@
 """The main function of every executable."""
 
 import contextlib
-import ctypes
 import faulthandler
 import fcntl
 import gc
@@ -18,6 +17,7 @@ from importlib import metadata
 from typing import Any, NoReturn
 
 from semidense_slam.errors import SlamError
+from semidense_slam.ros import heap
 from semidense_slam.ros.settings import NODES
 from semidense_slam.share import share_path
 
@@ -26,9 +26,6 @@ _PROFILE_VARIABLES = ("FASTDDS_DEFAULT_PROFILES_FILE", "FASTRTPS_DEFAULT_PROFILE
 _SHARED_MEMORY_BYTES = 48 << 20  # the profile's segment and ports
 _KILTED_RCLPY = 9  # its major version
 _TEARDOWN_S = 2
-# glibc's M_ARENA_MAX, M_MMAP_THRESHOLD and M_TRIM_THRESHOLD. The peaks of a heap for each thread would
-# add up. The one heap keeps freed images for the next frame, since fresh pages cost more than filling them.
-_MALLOC_OPTIONS = {-8: 1, -3: 8 << 20, -1: 100 << 20}
 
 
 def main(executable: str, arguments: Sequence[str] | None = None) -> NoReturn:
@@ -40,6 +37,7 @@ def main(executable: str, arguments: Sequence[str] | None = None) -> NoReturn:
     for number in _STOP_SIGNALS:
         signal.signal(number, signal.SIG_DFL)  # there is nothing to save yet, and a compiler cannot be asked
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle ones spin
+    heap.tune()  # before any library starts a thread, which would get a heap of its own
     try:
         ros_start = arguments.index("--ros-args") if "--ros-args" in arguments else len(arguments)
         specs = [shlex.split(spec) for spec in arguments[:ros_start]]
@@ -124,9 +122,6 @@ def _tune_process() -> None:
     use_dds_profile()
     # Odometry takes the GIL back after every kernel; by default a busy thread would keep it for 5 ms.
     sys.setswitchinterval(0.0002)
-    with contextlib.suppress(OSError, AttributeError):  # another C library
-        for option, value in _MALLOC_OPTIONS.items():
-            ctypes.CDLL("libc.so.6").mallopt(option, value)
 
 
 def _spin(classes: list[Any], own_arguments: list[list[str]], shared_arguments: list[str]) -> int:

@@ -170,6 +170,18 @@ def test_three_pairs_are_rectified_with_masks_camera_info_and_extrinsics(bench, 
     assert hidden[:90].all() and not unseen[:90].all() and np.array_equal(hidden[120:], unseen[120:])
 
 
+@pytest.mark.parametrize(("is_composed", "periphery", "frames"), [(0, True, 17), (0, False, 7), (1, True, 0)])
+def test_rectify_reserves_memory_only_for_images_of_another_process(
+    bench, fisheye, monkeypatch, is_composed, periphery, frames
+):
+    monkeypatch.setattr("semidense_slam.ros.heap.reserve", (reserved := []).append)
+    if is_composed:
+        bench.add(CameraDriverNode, files(fisheye))
+    calib = ",".join(str(fisheye / "mav0" / name / "sensor.yaml") for name in ("cam0", "cam1"))
+    bench.add(RectifyNode, {"calib": calib, "rectify.periphery": periphery})
+    assert sum(reserved) == frames * 2 * read_image(next((fisheye / "mav0/cam0/data").iterdir())).nbytes
+
+
 def test_the_driver_can_downsample_and_rectify_by_itself(bench, fisheye):
     raw, rectified, infos = map(bench.hear, ("left/image_raw", "left/image_rect", "left/camera_info"))
     own = {"camera.downsample": 2, "camera.rectified": True, "rectify.field_of_view_deg": 90.0}

@@ -79,7 +79,7 @@ def test_only_the_views_that_odometry_looks_at_are_rectified_and_sent(served, fl
 
 
 def test_a_frame_that_is_no_longer_kept_has_no_periphery(served, flight):
-    first, *_, last = (served[1](frame)[1] for frame in flight.frames[: periphery._KEPT_FRAMES + 1])
+    first, *_, last = (served[1](frame)[1] for frame in flight.frames[: periphery.KEPT_FRAMES + 1])
     assert first.view(1) is None and last.view(1) is not None
 
 

@@ -23,7 +23,7 @@ from semidense_slam.ros.node import SlamNode
 
 _CAMERAS, _STREAM, _REQUEST, _REPLY = (f"periphery/{end}" for end in ("cameras", "image", "request", "reply"))
 _DEPTH = 10
-_KEPT_FRAMES = 10  # more than may wait for odometry
+KEPT_FRAMES = 10  # more than may wait for odometry
 _GREETING_NS = 0  # the stamp of a request that only tries the way there and back
 
 Views = Sequence[tuple[Pixels, Pixels]]
@@ -49,7 +49,7 @@ class PeripheryOutput:
         self._cameras = node.create_publisher(PointCloud2, prefix + _CAMERAS, LATCHED)
         self._stream = node.create_publisher(Image, prefix + _STREAM, _DEPTH)
         self._replies = node.create_publisher(Image, prefix + _REPLY, _DEPTH)
-        self._kept: deque[tuple[int, Views]] = deque(maxlen=_KEPT_FRAMES)
+        self._kept: deque[tuple[int, Views]] = deque(maxlen=KEPT_FRAMES)
         node.create_subscription(Header, prefix + _REQUEST, self._on_request, _DEPTH)
         node.links.append(self)
 
@@ -95,7 +95,7 @@ class PeripheryInput:
         self._node, self._lane, self._prefix = node, lane, prefix
         self._patience_s, self._on_description = patience_s, on_description
         self.rigs: tuple[StereoRig, ...] | None = None  # until they are described
-        self._images: deque[Image] = deque(maxlen=_KEPT_FRAMES)  # the newest first
+        self._images: deque[Image] = deque(maxlen=KEPT_FRAMES)  # the newest first
         self._arrived = threading.Condition()
         self._requested_ns: int | None = None
         self._is_silent = False  # since an image was awaited in vain

@@ -157,7 +157,8 @@ class StereoInput:
         self._image_at = [time.monotonic()] * 2
         self._pair_at = time.monotonic()
         node.links.append(self)
-        if not receive_locally(node, _topics(prefix, _TOPICS[kind][0])[0], self._on_local_pair):
+        self.is_remote = not receive_locally(node, _topics(prefix, _TOPICS[kind][0])[0], self._on_local_pair)
+        if self.is_remote:
             self._lane = ExpressLane(node)
             with self._lane.lock:
                 self._subscribe(settings, kind)
