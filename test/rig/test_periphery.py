@@ -87,29 +87,35 @@ def test_thirds_are_the_means_of_their_blocks(dtype):
     )
 
 
-def with_lower_half(scene, alter):
-    """The first frame, in 12 bits, with what lies below the axis altered."""
+def floor_points(scene, alter):
+    """Of the first frame, in 12 bits, with what lies below the axis altered."""
     rectifier = RigRectifier([scene.calibration], RectifyConfig(downsample=1, bit_depth=12), True)
     frame, below = scene.frame(0), np.s_[int(0.6 * scene.calibration.left.height) :]
     left, right = frame.left * 4, frame.right * 4
     left[below], right[below] = alter(left[below]), alter(right[below])
     frame = rectifier.rectify(RigFrame.of(replace(frame, left=left, right=right)))
     points = fly(rectifier.rig, [frame])[0].point_cloud().points
-    return frame.pairs[0], points[points[:, 1] > np.tan(np.radians(55)) * points[:, 2]]
+    return points[points[:, 1] > np.tan(np.radians(55)) * points[:, 2]]
 
 
 def test_a_dim_view_is_mapped_from_the_bits_beyond_eight(fisheye):
     scene = fisheye[0]
-    pair, floor = with_lower_half(scene, lambda rows: rows // 12)
+    floor = floor_points(scene, lambda rows: rows // 12)
     distances = scene.surface_distance(se3.transform(scene.poses[0], floor[::10]))
     assert len(floor) > 3000 and np.mean(distances < 0.03 * np.linalg.norm(floor[::10], axis=1)) > 0.9
-    assert pair.view(2).left.max() > 4 * pair.left[-20:].max()  # `image_rect` keeps the camera's exposure
+
+
+def test_image_rect_keeps_the_exposure_of_the_camera(fisheye):
+    scene, _, frames = fisheye
+    rectifier = RigRectifier([scene.calibration], RectifyConfig(downsample=1, bit_depth=12), True)
+    dim, bright = rectifier.rectify(RigFrame.of(scene.frame(0))).pairs[0], frames[0].pairs[0]
+    assert dim.left.mean() == pytest.approx(bright.left.mean() / 4, abs=0.5)
+    assert dim.view(1).left.mean() > bright.view(1).left.mean() / 2
 
 
 def test_the_noise_of_a_dark_view_is_not_mapped(fisheye):
     rng = np.random.default_rng(0)
-    _, floor = with_lower_half(fisheye[0], lambda rows: rng.normal(100, 30, rows.shape).clip(0))
-    assert len(floor) == 0
+    assert len(floor_points(fisheye[0], lambda rows: rng.normal(100, 30, rows.shape).clip(0))) == 0
 
 
 @pytest.mark.parametrize(

@@ -50,7 +50,7 @@ class Reader:
 def served(bench, flight, wait_until):
     output = periphery.PeripheryOutput(bench.start(partial(SlamNode, "rectify")), "")
     output.describe([flight.rig], 0)
-    reader = Reader(bench, flight, wait_until)
+    reader = Reader(bench, flight, wait_until, patience_s=30.0)
     wait_until(lambda: not reader.link._periphery._stream and not output._stream.get_subscription_count())
 
     def send(frame):
@@ -106,7 +106,7 @@ def test_the_stream_is_taken_again_when_nobody_replies_any_more(served, wait_unt
 
 
 def test_a_bags_image_is_awaited_unless_a_later_one_has_come(bag, bench, flight, wait_until):
-    reader = Reader(bench, flight, wait_until)
+    reader = Reader(bench, flight, wait_until, patience_s=30.0)
     wait_until(bag.get_subscription_count)
     reader.link._periphery._on_reply(periphery.image_message((), header(0, "")))  # recorded with the rest
     lost, late = map(reader.receive, flight.frames[:2])

@@ -191,6 +191,21 @@ def test_masks_arrive_with_the_first_pair(bench, flight, wait_until):
     assert cameras.left_mask is None and np.array_equal(cameras.right_mask, mask)
 
 
+def test_camera_info_counts_as_new_only_when_more_than_its_stamp_changes(bench, flight, wait_until):
+    received = []
+    bench.start(sink(lambda _, cameras: received.append(cameras)))
+    camera, frames = bench.camera(flight.rig).connect(), iter(flight.frames)
+
+    def next_cameras():
+        count = len(received)
+        camera.send(next(frames))
+        return wait_until(lambda: received[count:])[0]
+
+    assert next_cameras() is next_cameras()
+    camera.cameras.right.p[3] *= 2
+    wait_until(lambda: next_cameras().right.p[3] == camera.cameras.right.p[3])
+
+
 def test_overload_drops_the_oldest_pairs_and_counts_them(bench, flight, wait_until):
     may_go_on, seen = [], []
 
