@@ -71,7 +71,13 @@ def test_a_bag_too_fast_for_one_process_still_has_a_row_for_every_frame(spawn, b
     assert main(["convert", str(loop), "--out", str(tmp_path / "bag")]) == 0
     clock = bench.listen(Clock, "/clock")
     arguments = "composed:=true", "rate:=0", "lossless:=false"
-    replay(spawn, tmp_path / "bag", tmp_path / "out", *arguments).finish()
+    arguments += ("stay:=true",)  # or it may be over before DDS has found the listener
+    running = replay(spawn, tmp_path / "bag", tmp_path / "out", *arguments)
+    running.wait_for(lambda: "Played 208 pairs" in running.log)
+    bench.next(Clock, "/clock")
+    running.wait_for(lambda: clock)
+    running.process.send_signal(signal.SIGINT)
+    running.finish()
     report, trajectory = report_of(tmp_path / "out"), read_trajectory(tmp_path / "out" / "trajectory.tum")
     assert report["frames"] == len(trajectory.poses) == 208
     assert report["tracked_frames"] <= 208 - report["skipped_frames"] < 208
